@@ -1,0 +1,1 @@
+"""The sampling engine against BlackJAX: wall time to the same verified accuracy."""
