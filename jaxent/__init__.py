@@ -1,0 +1,63 @@
+"""jaxent: a sampling engine in JAX. From what you know to realisations that honour it, with error bars.
+
+Names are loaded on first use, so importing jaxent is quick and neither imports JAX nor changes its settings.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxent._base.errors import ConvergenceError, ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from jaxent.engine.adjusted import Adjusted
+    from jaxent.engine.calls import Estimate, expect, sample
+    from jaxent.engine.report import Report
+    from jaxent.engine.run import Run
+    from jaxent.engine.supports import Box, Polytope, Positive, PositiveDefinite, Region, Smoothed
+    from jaxent.engine.unadjusted import BAOAB, AdaptiveVerlet, Euler, SemiImplicit, StormerVerlet
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BAOAB",
+    "AdaptiveVerlet",
+    "Adjusted",
+    "Box",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "Estimate",
+    "Euler",
+    "InputError",
+    "Polytope",
+    "Positive",
+    "PositiveDefinite",
+    "Region",
+    "Report",
+    "Run",
+    "SemiImplicit",
+    "Smoothed",
+    "StormerVerlet",
+    "expect",
+    "sample",
+]
+
+_HOMES = {
+    "engine.adjusted": ("Adjusted",),
+    "engine.calls": ("Estimate", "expect", "sample"),
+    "engine.report": ("Report",),
+    "engine.run": ("Run",),
+    "engine.supports": ("Box", "Polytope", "Positive", "PositiveDefinite", "Region", "Smoothed"),
+    "engine.unadjusted": ("BAOAB", "AdaptiveVerlet", "Euler", "SemiImplicit", "StormerVerlet"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"jaxent.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'jaxent' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, precision, devices, tracing and the host side of long loops."""

@@ -1,0 +1,97 @@
+"""Checks of arguments, and the one place where a failed result becomes a warning or an error."""
+
+import math
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.errors import ConvergenceError, ConvergenceWarning, InputError
+
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is abstract, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_key(key: Any) -> Array:
+    """Return one random key, typed or of the older raw kind."""
+    if key is None:
+        raise InputError("A random key is missing. Pass `key=jax.random.key(0)`, with any seed.")
+    if isinstance(key, Array | np.ndarray):
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if (typed and key.shape == ()) or (not typed and key.dtype == np.uint32 and key.shape in ((2,), (4,))):
+            return key  # type: ignore[return-value]
+    raise InputError(
+        f"`key` must be one JAX random key, not {type(key).__name__} of shape {np.shape(key)}. "
+        "Make one from a seed with `jax.random.key(0)`; use `jax.vmap` for several."
+    )
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number that sets a size. A whole float such as 1e5 will do."""
+    if is_traced(value):
+        raise InputError(f"`{name}` sets a size, so it cannot be traced. Make it a static argument of `jax.jit`.")
+    try:
+        count = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        count = least - 1
+    if count < least or isinstance(value, bool):
+        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return count
+
+
+def check_number(
+    value: Any, name: str, wanted: str = "a positive number", test: Callable[[float], bool] = lambda v: v > 0
+) -> None:
+    """Refuse a scalar setting that is not finite or fails `test`. None and traced values pass."""
+    if value is None or (is_traced(value) and jnp.ndim(value) == 0):
+        return
+    try:
+        valid = np.ndim(value) == 0 and not isinstance(value, str) and math.isfinite(value) and test(float(value))
+    except TypeError:
+        valid = False
+    if not valid:
+        raise InputError(f"`{name}` must be {wanted}, not {value!r}.")
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def refuse_gradients(tree: T, message: str) -> T:
+    """Return `tree`, but raise if it is differentiated, where the alternative is a wrong gradient."""
+    if not is_traced(tree):
+        return tree
+    guard = jax.custom_jvp(lambda leaf: leaf)
+
+    @guard.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise InputError(message)
+
+    return jax.tree.map(lambda leaf: guard(leaf) if is_traced(leaf) and eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def deliver(result: T, converged: Array, explain: Callable[[], str], *, throw: bool, fatal: bool = False) -> T:
+    """Hand over a result, loudly if it failed.
+
+    A concrete failure warns, or raises if it is `fatal` or the caller asked to `throw`. A traced one can only be
+    reported by the result's own flag, or as a run-time error under `throw`.
+    """
+    if is_traced(converged):
+        message = "jaxent did not converge. Call again with throw=False and print the report to see why."
+        return eqx.error_if(result, ~converged, message) if throw else result
+    if not jax.device_get(converged):
+        if throw or fatal:
+            raise ConvergenceError(explain(), result)
+        warnings.warn(explain(), ConvergenceWarning, stacklevel=3)
+    return result

@@ -1,0 +1,75 @@
+"""Long loops: rounds of work on the device, in chunks between which the host draws progress and hears Ctrl-C.
+
+A chunk's length follows the clock, but it only decides where the host looks in. Whether to stop is decided on the
+device after each round, so the result does not depend on timing.
+"""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.checks import is_traced
+from jaxent._base.progress import Bar
+
+CHUNK_SECONDS = 0.3
+_FIRST_QUOTA = 128.0
+_COPIED_BYTES_A_SECOND = 2e8  # A chunk copies its state, so it must last much longer than that takes.
+
+
+class Status(NamedTuple):
+    done: Array
+    work: Array
+    """Grows with the cost so far, by about one for each gradient of the ensemble."""
+    fraction: Array
+
+
+class Resumable(Protocol):
+    @property
+    def status(self) -> Status: ...
+
+
+S = TypeVar("S", bound=Resumable)
+
+
+def not_started() -> Status:
+    return Status(jnp.zeros((), bool), jnp.zeros((), jnp.float32), jnp.zeros((), jnp.float32))
+
+
+def repeat(round_: Callable[[Any, S], S], given: Any, state: S, quota: Any = np.inf) -> S:
+    """Apply `round_(given, state)` on the device until it is done, or has done `quota` more work."""
+    start = state.status.work
+    return jax.lax.while_loop(
+        lambda state: ~state.status.done & (state.status.work - start < quota), functools.partial(round_, given), state
+    )
+
+
+_chunk = jax.jit(repeat, static_argnums=0)
+
+
+def drive(round_: Callable[[Any, S], S], given: Any, state: S, label: str, progress: bool | None) -> tuple[S, bool]:
+    """`repeat` to the end, from the host. Returns the last finished state, and whether Ctrl-C ended the loop."""
+    if is_traced((given, state)):
+        return _chunk(round_, given, state, np.float32(np.inf)), False
+    seconds = max(CHUNK_SECONDS, sum(leaf.nbytes for leaf in jax.tree.leaves(state)) / _COPIED_BYTES_A_SECOND)
+    bar, quota, work = Bar(label, progress), _FIRST_QUOTA, float(jax.device_get(state.status.work))
+    try:
+        while True:
+            started = time.monotonic()
+            ahead = _chunk(round_, given, state, jax.device_put(np.float32(quota)))
+            status = jax.device_get(ahead.status)
+            state = ahead
+            if status.done:
+                return state, False
+            bar.update(float(status.fraction))
+            growth = min(seconds / max(time.monotonic() - started, 1e-6), 64.0)
+            quota, work = max((float(status.work) - work) * growth, 1.0), float(status.work)
+    except KeyboardInterrupt:
+        return state, True
+    finally:
+        bar.close()

@@ -1,0 +1,41 @@
+"""What the device is, and what fits on it."""
+
+import contextlib
+import functools
+import os
+from pathlib import Path
+
+import jax
+
+from jaxent._base.errors import InputError
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def describe_device() -> str:
+    device = jax.local_devices()[0]
+    return f"CPU, {os.cpu_count()} cores" if on_cpu() else f"{device.platform.upper()}, {device.device_kind}"
+
+
+@functools.cache
+def device_memory() -> float:
+    """Bytes that the default device can hold; infinity where the system does not say."""
+    limits = [float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", "inf"))]
+    if on_cpu():
+        with contextlib.suppress(AttributeError, ValueError, OSError):
+            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
+            with contextlib.suppress(ValueError, OSError):
+                limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
+    return min(limits)
+
+
+def check_memory(needed: float, what: str, cure: str) -> None:
+    """Refuse a request of `needed` bytes that the device cannot hold."""
+    if needed > device_memory():
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the device has "
+            f"{device_memory() / 1e9:,.1f} GB. {cure}"
+        )

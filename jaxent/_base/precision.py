@@ -1,0 +1,53 @@
+"""Floating-point types, and products that keep their accuracy on a GPU."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.errors import InputError
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision. GPUs otherwise round float32 factors to ten bits."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def as_floats(tree: Any, name: str) -> Any:
+    """Turn every leaf into a real array, all of one type: float64 if a leaf has it and JAX allows it, else float32.
+
+    Integers take the type of the other leaves, or JAX's default. A list of plain numbers is one array.
+    """
+    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_number_list)
+    if not leaves:
+        raise InputError(f"`{name}` holds no numbers. Pass an array, or a pytree of arrays.")
+    try:
+        arrays = [leaf if isinstance(leaf, Array) else np.asarray(leaf) for leaf in leaves]
+    except ValueError as error:
+        raise InputError(f"`{name}` holds a list whose rows differ in length. Pass a tuple of arrays.") from error
+    for array in arrays:
+        if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+            raise InputError(f"`{name}` must hold real numbers, but it has a leaf of type {array.dtype}.")
+    typed = [
+        array.dtype.itemsize
+        for leaf, array in zip(leaves, arrays, strict=True)
+        if hasattr(leaf, "dtype") and jnp.issubdtype(array.dtype, jnp.floating)
+    ]
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if max(typed, default=8) == 8 else np.float32)
+    return structure.unflatten([_cast(array, dtype) for array in arrays])
+
+
+def _cast(array: Any, dtype: Any) -> Array:
+    if not isinstance(array, Array):
+        return jax.device_put(array.astype(dtype))
+    return array if array.dtype == dtype and not array.weak_type else jax.lax.convert_element_type(array, dtype)
+
+
+def _is_number_list(node: Any) -> bool:
+    return (
+        isinstance(node, list)
+        and bool(node)
+        and all(isinstance(item, int | float | np.number) or _is_number_list(item) for item in node)
+    )

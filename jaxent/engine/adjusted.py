@@ -1,0 +1,207 @@
+"""Metropolis-adjusted Störmer-Verlet trajectories: the default, and exact in law."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.checks import check_choice, check_number, is_traced
+from jaxent._base.errors import InputError
+from jaxent._base.precision import as_floats
+from jaxent.engine import steering
+from jaxent.engine.chains import Chains, Kernel, Method, Outcome, choose, finite_or_zero
+from jaxent.engine.noise import gaussian, uniform
+from jaxent.engine.scales import Scales, diagonal_scales, fit_scales
+from jaxent.engine.target import Target
+
+_SHORT_SHARE = 0.1
+_DIVERGENT_ENERGY = 1000.0
+_FIRST_STEP, _FIRST_LENGTH = 0.7, 1.2
+
+
+class Adjusted(Method):
+    """Störmer-Verlet trajectories, each accepted or refused so that the law is exact. What is left out is tuned.
+
+    Args:
+        step: the usual step, in units of the scales. Each trajectory varies it at random.
+        length: the mean duration of a trajectory, in the same units.
+        persistence: the share α of the velocity kept between trajectories, v ← α v + √(1 − α²) ξ.
+        scales: "auto", "diagonal", "dense" or "low-rank" to tune them; or a number, or one for each coordinate.
+    """
+
+    step: Any
+    length: Any
+    persistence: Any
+    scales: Any
+    kind: str = eqx.field(static=True)
+
+    def __init__(self, step: Any = None, length: Any = None, *, persistence: Any = 0.0, scales: Any = "auto") -> None:
+        check_number(step, "step")
+        check_number(length, "length")
+        check_number(persistence, "persistence", "at least 0 and below 1", lambda share: 0 <= share < 1)
+        self.step, self.length, self.persistence = step, length, persistence
+        if isinstance(scales, str):
+            check_choice(scales, "scales", ("auto", "diagonal", "dense", "low-rank"))
+            self.scales, self.kind = None, scales
+        else:
+            leaves = jax.tree.leaves(as_floats(scales, "scales"))
+            self.scales, self.kind = jnp.concatenate([leaf.ravel() for leaf in leaves]), "diagonal"
+            if not is_traced(self.scales) and not jnp.all((self.scales > 0) & jnp.isfinite(self.scales)):
+                raise InputError("`scales` must be positive and finite.")
+
+    @property
+    def is_complete(self) -> bool:
+        return not (self.step is None or self.length is None or self.scales is None)
+
+    def bind(self, target: Target) -> Self:
+        if self.scales is not None and self.scales.size not in (1, target.space.size):
+            raise InputError(f"`scales` has {self.scales.size} entries for {target.space.size} coordinates.")
+        return self
+
+    def kernel(self, spread: Array, chains: int) -> "Trajectories":
+        """The kernel to start tuning from, for coordinates that spread about as far as `spread`."""
+        dtype = spread.dtype
+        if self.scales is not None:
+            spread = jnp.broadcast_to(self.scales.astype(dtype), spread.shape)
+        return Trajectories(
+            step=jnp.asarray(_FIRST_STEP if self.step is None else self.step, dtype),
+            length=jnp.asarray(_FIRST_LENGTH if self.length is None else self.length, dtype),
+            persistence=jnp.asarray(self.persistence, dtype),
+            curvature=jnp.zeros((), dtype),
+            scales=diagonal_scales(spread, self.kind),
+            refusals=jnp.zeros(chains, dtype) if self.step is None else None,
+            tunes=frozenset(name for name in ("step", "length", "scales") if getattr(self, name) is None),
+            always_couples=self.kind in ("dense", "low-rank"),
+        )
+
+
+class Trajectories(Kernel):
+    """The kernel of `Adjusted`."""
+
+    step: Array
+    length: Array
+    persistence: Array
+    curvature: Array
+    scales: Scales
+    refusals: Array | None
+    """During the warm-up, how many trajectories in a row each chain has refused."""
+    tunes: frozenset[str] = eqx.field(static=True)
+    always_couples: bool = eqx.field(static=True)
+
+    @property
+    def is_exact(self) -> bool:
+        return True
+
+    def transition(self, target: Target, chains: Chains, key: Array) -> tuple[Chains, Outcome]:
+        shape, dtype = chains.position.shape, chains.position.dtype
+        velocity = self.persistence * chains.velocity + jnp.sqrt(1 - self.persistence**2) * gaussian(key, shape, dtype)
+        start = chains._replace(velocity=velocity)
+        for_step, for_acceptance = uniform(key, (2, chains.count), dtype)
+        factor = _step_factor(for_step)
+        step = self.step * factor
+        if self.refusals is not None:  # A chain stranded where the potential is stiff takes ever shorter steps.
+            step = step * 0.3 ** jnp.clip(self.refusals - 2, 0, 12)
+        count = self.steps_at(chains.clock)
+        end = self._by_scales(lambda coupled: self._integrate(target, start, step, count, coupled))
+
+        heat = jnp.sum((end.velocity - velocity) * (end.velocity + velocity), axis=0) / 2
+        error = end.energy - start.energy + heat
+        if self.refusals is not None:  # Far from the mode, the energy's rounding must not stop the descent.
+            error = error - 8 * jnp.finfo(dtype).eps * jnp.abs(start.energy)
+        inside = target.inside(end.position)
+        finite = jnp.isfinite(error + 0 * jnp.sum(end.position, axis=0))
+        acceptance = jnp.where(inside & finite, jnp.exp(jnp.minimum(-error, 0)), 0)
+        calm = jnp.abs(heat) < 30 + 5 * math.sqrt(shape[0])
+        undefined = inside & ~finite & calm
+        divergent = inside & ~undefined & ~(finite & (error < _DIVERGENT_ENERGY))
+        outcome = Outcome(acceptance, divergent, undefined, divergent & (factor < 0.35), count)
+        return choose(for_acceptance <= acceptance, end, start._replace(velocity=-velocity)), outcome
+
+    def steps_at(self, clock: Array) -> Array:
+        """The steps of this trajectory. They vary along a fixed sequence, so the chains share no randomness."""
+        phase = (clock.astype(jnp.uint32) * jnp.uint32(2654435769)).astype(self.step.dtype) * 2.0**-32
+        mean = jnp.clip(jnp.nan_to_num(self.length / self.step), 1, steering.MOST_STEPS)
+        return jnp.floor(mean + phase + 0.6 * (phase - 0.5) * (mean - 1)).astype(jnp.int32)
+
+    def _by_scales(self, function: Any) -> Any:
+        """Call `function(coupled)` with a static flag, so that diagonal scales cost no matrix product."""
+        if self.scales.matrix is None or self.always_couples:
+            return function(self.scales.matrix is not None)
+        return jax.lax.cond(self.scales.coupled, lambda: function(True), lambda: function(False))
+
+    def _integrate(self, target: Target, start: Chains, step: Array, count: Array, coupled: bool) -> Chains:
+        # Verlet conserves v² + (1 − h²ω²/4) ω²x² on an oscillator. Sharing that factor between drift and kick makes it
+        # conserve the energy itself at the mean curvature, so a Gaussian target costs one step in any dimension.
+        balance = jnp.sqrt(jnp.maximum(1 - step**2 * self.curvature / 4, 0.3))
+        drift, half_kick = (step * balance)[None], (step / balance / 2)[None]
+
+        def kick(gradient: Array) -> Array:
+            return half_kick * self.scales.pull(gradient, coupled)
+
+        def leap(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            position, velocity = state
+            push = kick(finite_or_zero(target.evaluate(position)[1]))
+            velocity = velocity - push
+            if target.space.has_walls:
+                velocity = _reflect(velocity, self.scales.pull(target.wall_normal(position), coupled))
+            velocity = velocity - push
+            return position + drift * self.scales.push(velocity, coupled), velocity
+
+        velocity = start.velocity - kick(start.gradient)
+        position = start.position + drift * self.scales.push(velocity, coupled)
+        position, velocity = jax.lax.fori_loop(1, count, leap, (position, velocity))
+        energy, gradient = target.evaluate(position)
+        gradient = finite_or_zero(gradient)
+        return start._replace(position=position, velocity=velocity - kick(gradient), energy=energy, gradient=gradient)
+
+    def adapt(self, before: Chains, after: Chains, outcome: Outcome) -> Self:
+        step, length, refusals = self.step, self.length, self.refusals
+        if refusals is not None:
+            step = jnp.minimum(step * steering.step_change(outcome), jnp.sqrt(2 / jnp.maximum(self.curvature, 1)))
+            refusals = jnp.where(outcome.acceptance < 0.05, refusals + 1, jnp.floor(refusals / 2))
+        if "length" in self.tunes:
+            rate = self._by_scales(lambda coupled: self.scales.push(after.velocity, coupled))
+            length = length * steering.length_change(before, after, outcome, rate * self.step)
+            length = jnp.clip(length, step, steering.MOST_STEPS * step)
+            # While the step collapses, a trajectory of the old length would be long and useless.
+            length = jnp.minimum(length, 1.5 * step * self.length / self.step)
+        return dataclasses.replace(self, step=step, length=length, refusals=refusals)
+
+    def refit(self, target: Target, positions: Array, gradients: Array) -> tuple[Self, Array]:
+        if "scales" not in self.tunes:
+            return self, jnp.ones((), bool)
+        scales, curvature = fit_scales(
+            self.scales, positions, gradients, walls=target.space.has_walls, forced=self.always_couples
+        )
+        switched = scales.coupled != self.scales.coupled
+        moved = jnp.max(jnp.abs(jnp.log(scales.diagonal / self.scales.diagonal))) > math.log(1.5)
+        restarts = {
+            name: jnp.where(switched & scales.coupled, first, getattr(self, name))
+            for name, first in (("step", _FIRST_STEP), ("length", _FIRST_LENGTH))
+            if name in self.tunes
+        }
+        stable = ~switched & ~moved & ((curvature > 0) == (self.curvature > 0))
+        return dataclasses.replace(self, scales=scales, curvature=curvature, **restarts), stable
+
+    def finished(self) -> Self:
+        return dataclasses.replace(self, refusals=None)
+
+
+def _step_factor(uniform: Array) -> Array:
+    """Mostly near 1. One trajectory in ten takes short steps, which reach stiff corners and show if any are left."""
+    short = 0.15 * 4 ** (uniform / _SHORT_SHARE)
+    return jnp.where(uniform < _SHORT_SHARE, short, 0.85 + 0.25 * (uniform - _SHORT_SHARE) / (1 - _SHORT_SHARE))
+
+
+def _reflect(velocity: Array, normal: Array) -> Array:
+    """Mirror the velocity of the chains that are beyond a wall.
+
+    The mirror depends on the position alone, so the trajectory stays reversible and keeps volume without any search
+    for the point of impact. Only its end has to be inside.
+    """
+    along = jnp.sum(velocity * normal, axis=0) / jnp.sum(normal * normal, axis=0)
+    return velocity - finite_or_zero(2 * along[None] * normal)

@@ -1,0 +1,148 @@
+"""The one chain loop, and the interface of the integrators that it drives."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent.engine.noise import key_at
+from jaxent.engine.target import Target, over_chains
+
+T = TypeVar("T")
+
+
+class Chains(NamedTuple):
+    """An ensemble. Vectors are (coordinates, chains)."""
+
+    position: Array
+    velocity: Array
+    energy: Array
+    gradient: Array
+    seed: Array
+    clock: Array
+    """The number of transitions so far. With `seed` it fixes all randomness to come."""
+
+    @property
+    def count(self) -> int:
+        return self.position.shape[-1]
+
+    def take(self, index: Array) -> "Chains":
+        return Chains(*(array[..., index] for array in self[:4]), self.seed, self.clock)
+
+
+class Outcome(NamedTuple):
+    """What one transition did to each chain; summed, what many did."""
+
+    acceptance: Array
+    divergent: Array
+    """The integration blew up."""
+    undefined: Array
+    """The potential was NaN or infinite at a point reached calmly."""
+    trapped: Array
+    """It blew up although the step was far shorter than usual."""
+    gradients: Array
+    """Gradients spent by each chain: a scalar."""
+
+
+def no_outcome(count: int) -> Outcome:
+    zeros = jnp.zeros(count, jnp.float32)
+    return Outcome(zeros, zeros, zeros, zeros, jnp.zeros((), jnp.float32))
+
+
+class Kernel(eqx.Module):
+    """The second seam: an integrator with all its settings. Only `transition` is required."""
+
+    step: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def transition(self, target: Target, chains: Chains, key: Array) -> tuple[Chains, Outcome]:
+        """Move every chain once, each independently of the others."""
+
+    @property
+    def is_exact(self) -> bool:
+        return False
+
+    def weight(self, chains: Chains) -> Array | None:
+        """The weight of each chain's present state in an average, if not all are equal."""
+        return None
+
+    def adapt(self, before: Chains, after: Chains, outcome: Outcome) -> Self:
+        """Learn from one transition of the warm-up."""
+        return self
+
+    def refit(self, target: Target, positions: Array, gradients: Array) -> tuple[Self, Array]:
+        """Learn from the (snapshots, coordinates, chains) of a window. Also say whether little changed."""
+        return self, jnp.ones((), bool)
+
+    def finished(self) -> Self:
+        """Drop whatever depends on a chain's past."""
+        return self
+
+
+class Walk(NamedTuple):
+    """Chains under way: their kernel, and the sum of their outcomes."""
+
+    kernel: Kernel
+    chains: Chains
+    tally: Outcome
+
+
+def advance(target: Target, walk: Walk, transitions: Array | int, *, adapt: bool = False) -> Walk:
+    """Move the chains on. A static count lowers to `lax.scan`, a traced one to a loop that tests only its counter."""
+
+    def move(_: Array, walk: Walk) -> Walk:
+        kernel, before, tally = walk
+        after, outcome = kernel.transition(target, before, key_at(before.seed, before.clock))
+        tally = jax.tree.map(lambda total, new: total + new.astype(total.dtype), tally, outcome)
+        kernel = kernel.adapt(before, after, outcome) if adapt else kernel
+        return Walk(kernel, after._replace(clock=before.clock + 1), tally)
+
+    return jax.lax.fori_loop(0, transitions, move, walk)
+
+
+def observe(
+    target: Target, walk: Walk, fold: Callable[[T, Walk], T], total: T, *, count: Any, spacing: Any, skip: Any = 0
+) -> tuple[Walk, T]:
+    """Discard `skip` transitions. Then fold `count` states, `spacing` transitions apart, into `total`."""
+
+    def visit(index: Array, state: tuple[Walk, T]) -> tuple[Walk, T]:
+        walk = advance(target, state[0], spacing + jnp.where(index == 0, skip, 0))
+        return walk, fold(state[1], walk)
+
+    return jax.lax.fori_loop(0, count, visit, (walk, total))
+
+
+def weights(target: Target, walk: Walk) -> Array | None:
+    """Each chain's weight from its kernel and its supports; None where all are equal."""
+    weight = walk.kernel.weight(walk.chains)
+    if not target.space.is_weighted:
+        return weight
+    restoring = over_chains(target.space.weight)(walk.chains.position)
+    return restoring if weight is None else weight * restoring
+
+
+def choose(condition: Array, new: Chains, old: Chains) -> Chains:
+    """Each chain from `new` where `condition` holds, and from `old` elsewhere."""
+    moved = (jnp.where(jnp.broadcast_to(condition, a.shape), a, b) for a, b in zip(new[:4], old[:4], strict=True))
+    return old._replace(**dict(zip(Chains._fields, moved, strict=False)))
+
+
+def finite_or_zero(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+class Method(eqx.Module):
+    """What a user passes as `method=`: a kernel's settings, some of them perhaps left open."""
+
+    @property
+    @abc.abstractmethod
+    def is_complete(self) -> bool:
+        """Whether nothing is left to tune."""
+
+    def bind(self, target: Target) -> Self:
+        """Check the settings against the target on the host, and return them with arrays as the only leaves."""
+        return self
