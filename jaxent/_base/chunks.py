@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxent._base.checks import is_traced
+from jaxent._base.compiling import compiled, inside_a_trace
 from jaxent._base.progress import Bar
 
 CHUNK_SECONDS = 0.3
@@ -49,12 +49,12 @@ def repeat(round_: Callable[[Any, S], S], given: Any, state: S, quota: Any = np.
     )
 
 
-_chunk = jax.jit(repeat, static_argnums=0)
+_chunk = compiled("loop", "round_")(repeat)
 
 
 def drive(round_: Callable[[Any, S], S], given: Any, state: S, label: str, progress: bool | None) -> tuple[S, bool]:
     """`repeat` to the end, from the host. Returns the last finished state, and whether Ctrl-C ended the loop."""
-    if is_traced((given, state)):
+    if inside_a_trace():
         return _chunk(round_, given, state, np.float32(np.inf)), False
     seconds = max(CHUNK_SECONDS, sum(leaf.nbytes for leaf in jax.tree.leaves(state)) / _COPIED_BYTES_A_SECOND)
     bar, quota, work = Bar(label, progress), _FIRST_QUOTA, float(jax.device_get(state.status.work))
@@ -73,3 +73,10 @@ def drive(round_: Callable[[Any, S], S], given: Any, state: S, label: str, progr
         return state, True
     finally:
         bar.close()
+
+
+def uninterrupted(driven: tuple[S, bool]) -> S:
+    """The result of `drive` for a loop that has nothing to save at Ctrl-C."""
+    if driven[1]:
+        raise KeyboardInterrupt
+    return driven[0]

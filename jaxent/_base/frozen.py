@@ -54,7 +54,7 @@ class Frozen(eqx.Module):
 
     def __call__(self, x: Any) -> Any:
         values = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(x), *self.arguments)
-        return self.program.structure.unflatten(values)
+        return self.program.structure.unflatten([jnp.asarray(value) for value in values])
 
 
 def freeze(function: Callable[..., Any], example: Any, args: tuple[Any, ...] = (), *, name: str) -> Frozen:

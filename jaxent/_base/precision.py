@@ -20,7 +20,7 @@ def as_floats(tree: Any, name: str) -> Any:
 
     Integers take the type of the other leaves, or JAX's default. A list of plain numbers is one array.
     """
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_number_list)
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_number_list)
     if not leaves:
         raise InputError(f"`{name}` holds no numbers. Pass an array, or a pytree of arrays.")
     try:
@@ -45,9 +45,9 @@ def _cast(array: Any, dtype: Any) -> Array:
     return array if array.dtype == dtype and not array.weak_type else jax.lax.convert_element_type(array, dtype)
 
 
-def _is_number_list(node: Any) -> bool:
+def is_number_list(node: Any) -> bool:
     return (
         isinstance(node, list)
         and bool(node)
-        and all(isinstance(item, int | float | np.number) or _is_number_list(item) for item in node)
+        and all(isinstance(item, int | float | np.number) or is_number_list(item) for item in node)
     )

@@ -17,3 +17,13 @@ def unflatten(vector: Array, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
     return structure.unflatten([piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)])
+
+
+def entry_names(like: Any, root: str) -> list[str]:
+    """A name for each entry of `flatten(like)`, such as "stress[0,1]"."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(like):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = name if name[:1].isalpha() or name[:1] == "_" else ".".join(filter(None, (root, name)))
+        names += [name + (f"[{','.join(map(str, index))}]" if index else "") for index in np.ndindex(leaf.shape)]
+    return names

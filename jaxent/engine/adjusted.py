@@ -73,6 +73,8 @@ class Adjusted(Method):
             persistence=jnp.asarray(self.persistence, dtype),
             curvature=jnp.zeros((), dtype),
             scales=diagonal_scales(spread, self.kind),
+            age=jnp.zeros((), dtype),
+            caution=jnp.zeros((), dtype),
             refusals=jnp.zeros(chains, dtype) if self.step is None else None,
             tunes=frozenset(name for name in ("step", "length", "scales") if getattr(self, name) is None),
             always_couples=self.kind in ("dense", "low-rank"),
@@ -87,6 +89,9 @@ class Trajectories(Kernel):
     persistence: Array
     curvature: Array
     scales: Scales
+    age: Array
+    """Transitions of the warm-up since the scales last changed much. The tuning calms down as it grows."""
+    caution: Array
     refusals: Array | None
     """During the warm-up, how many trajectories in a row each chain has refused."""
     tunes: frozenset[str] = eqx.field(static=True)
@@ -106,7 +111,7 @@ class Trajectories(Kernel):
         if self.refusals is not None:  # A chain stranded where the potential is stiff takes ever shorter steps.
             step = step * 0.3 ** jnp.clip(self.refusals - 2, 0, 12)
         count = self.steps_at(chains.clock)
-        end = self._by_scales(lambda coupled: self._integrate(target, start, step, count, coupled))
+        end = self._integrate(target, start, step, count)
 
         heat = jnp.sum((end.velocity - velocity) * (end.velocity + velocity), axis=0) / 2
         error = end.energy - start.energy + heat
@@ -133,43 +138,46 @@ class Trajectories(Kernel):
             return function(self.scales.matrix is not None)
         return jax.lax.cond(self.scales.coupled, lambda: function(True), lambda: function(False))
 
-    def _integrate(self, target: Target, start: Chains, step: Array, count: Array, coupled: bool) -> Chains:
+    def _integrate(self, target: Target, start: Chains, step: Array, count: Array) -> Chains:
         # Verlet conserves v² + (1 − h²ω²/4) ω²x² on an oscillator. Sharing that factor between drift and kick makes it
         # conserve the energy itself at the mean curvature, so a Gaussian target costs one step in any dimension.
         balance = jnp.sqrt(jnp.maximum(1 - step**2 * self.curvature / 4, 0.3))
         drift, half_kick = (step * balance)[None], (step / balance / 2)[None]
 
-        def kick(gradient: Array) -> Array:
-            return half_kick * self.scales.pull(gradient, coupled)
+        def all_but_the_last_kick(coupled: bool) -> tuple[Array, Array]:
+            def leap(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                position, velocity = state
+                push = half_kick * self.scales.pull(finite_or_zero(target.evaluate(position)[1]), coupled)
+                velocity = velocity - push
+                if target.space.has_walls:
+                    velocity = _reflect(velocity, self.scales.pull(target.wall_normal(position), coupled))
+                velocity = velocity - push
+                return position + drift * self.scales.push(velocity, coupled), velocity
 
-        def leap(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            position, velocity = state
-            push = kick(finite_or_zero(target.evaluate(position)[1]))
-            velocity = velocity - push
-            if target.space.has_walls:
-                velocity = _reflect(velocity, self.scales.pull(target.wall_normal(position), coupled))
-            velocity = velocity - push
-            return position + drift * self.scales.push(velocity, coupled), velocity
+            velocity = start.velocity - half_kick * self.scales.pull(start.gradient, coupled)
+            position = start.position + drift * self.scales.push(velocity, coupled)
+            return jax.lax.fori_loop(1, count, leap, (position, velocity))
 
-        velocity = start.velocity - kick(start.gradient)
-        position = start.position + drift * self.scales.push(velocity, coupled)
-        position, velocity = jax.lax.fori_loop(1, count, leap, (position, velocity))
+        position, velocity = self._by_scales(all_but_the_last_kick)
         energy, gradient = target.evaluate(position)
         gradient = finite_or_zero(gradient)
-        return start._replace(position=position, velocity=velocity - kick(gradient), energy=energy, gradient=gradient)
+        velocity = velocity - half_kick * self._by_scales(lambda coupled: self.scales.pull(gradient, coupled))
+        return start._replace(position=position, velocity=velocity, energy=energy, gradient=gradient)
 
     def adapt(self, before: Chains, after: Chains, outcome: Outcome) -> Self:
-        step, length, refusals = self.step, self.length, self.refusals
+        step, length, refusals, caution = self.step, self.length, self.refusals, self.caution
+        gain = jax.lax.rsqrt(jnp.maximum(self.age / 3, 1))
         if refusals is not None:
-            step = jnp.minimum(step * steering.step_change(outcome), jnp.sqrt(2 / jnp.maximum(self.curvature, 1)))
+            change, caution = steering.step_change(outcome, gain, caution)
+            step = jnp.minimum(step * change, jnp.sqrt(2 / jnp.maximum(self.curvature, 1)))
             refusals = jnp.where(outcome.acceptance < 0.05, refusals + 1, jnp.floor(refusals / 2))
         if "length" in self.tunes:
             rate = self._by_scales(lambda coupled: self.scales.push(after.velocity, coupled))
-            length = length * steering.length_change(before, after, outcome, rate * self.step)
+            length = length * steering.length_change(before, after, outcome, rate * self.step) ** gain
             length = jnp.clip(length, step, steering.MOST_STEPS * step)
             # While the step collapses, a trajectory of the old length would be long and useless.
             length = jnp.minimum(length, 1.5 * step * self.length / self.step)
-        return dataclasses.replace(self, step=step, length=length, refusals=refusals)
+        return dataclasses.replace(self, step=step, length=length, refusals=refusals, caution=caution, age=self.age + 1)
 
     def refit(self, target: Target, positions: Array, gradients: Array) -> tuple[Self, Array]:
         if "scales" not in self.tunes:
@@ -185,7 +193,10 @@ class Trajectories(Kernel):
             if name in self.tunes
         }
         stable = ~switched & ~moved & ((curvature > 0) == (self.curvature > 0))
-        return dataclasses.replace(self, scales=scales, curvature=curvature, **restarts), stable
+        age, caution = jnp.where(stable, self.age, 0), jnp.where(switched, 0, self.caution)
+        return dataclasses.replace(
+            self, scales=scales, curvature=curvature, age=age, caution=caution, **restarts
+        ), stable
 
     def finished(self) -> Self:
         return dataclasses.replace(self, refusals=None)

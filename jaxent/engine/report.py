@@ -78,7 +78,7 @@ class Report(eqx.Module):
     @property
     def advice(self) -> list[str]:
         """One line for each fault found."""
-        return [text for name, text in _ADVICE.items() if np.any(self._faults.get(name, False))]
+        return [text for name, text in _ADVICE.items() if np.asarray(self._faults.get(name, False)).any()]
 
     def __str__(self) -> str:
         if is_traced(self):
@@ -88,8 +88,9 @@ class Report(eqx.Module):
             return "\n".join([head, *map(_bullet, self.advice)])
         rhat, ess = (np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(t)]) for t in (self.rhat, self.ess))
         rhat_text = "not available" if np.isnan(rhat).all() else f"at most {np.nanmax(rhat):.3f}"
+        verdict = "Converged" if self.converged else "NOT converged"
         lines = [
-            f"{'Converged' if self.converged else 'NOT converged'}: {self.chains:,} chains × {int(self.kept):,} states, "
+            f"{verdict}: {self.chains:,} chains × {int(self.kept):,} states, "
             f"thinned by {int(self.thin):,}, after {int(self.warmup):,} of warm-up",
             f"  R-hat {rhat_text}; effective sample size at least {np.min(ess):,.0f}; "
             f"{int(self.divergences):,} divergences",
@@ -128,12 +129,16 @@ def make_report(
     # Mass that the chains cannot reach matters once it rivals the statistical error.
     error = jax.lax.rsqrt(jnp.maximum(sizes.min(), 1))
     trapped, undefined = tally.trapped.sum(), tally.undefined.sum()
+    # The tuning shortens the step to avoid blow-ups. If they go on at hundreds of steps a trajectory, no step will do.
+    steps = tally.gradients * chains / transitions
+    funnel = (tally.divergent.sum() > 20) & (tally.divergent.sum() / transitions * steps > 0.2) & (steps > 30)
     faults |= {
         "start": ~history.valid,
         "precision": history.coarse & history.valid,
         "warm-up": ~history.settled & history.valid,
         "rhat": disagree,
-        "divergences": trapped > (jnp.maximum(2, 0.002 * error * transitions) if walk.kernel.is_exact else 0),
+        "divergences": funnel
+        | (trapped > (jnp.maximum(2, 0.002 * error * transitions) if walk.kernel.is_exact else 0)),
         "undefined": undefined > jnp.maximum(2, 0.5 * error * transitions),
     }
     return Report(

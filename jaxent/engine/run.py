@@ -1,6 +1,5 @@
 """Kept draws: collecting them, and what the user gets."""
 
-import functools
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from jax import Array
 
 from jaxent._base.checks import check_count, deliver, is_traced
 from jaxent._base.chunks import Status, drive, not_started
+from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
 from jaxent._base.trees import flatten, unflatten
@@ -97,7 +97,7 @@ def check_room(target: Target, chains: int, draws: int) -> None:
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled("setup", "draws")
 def open_run(target: Target, walk: Walk, history: History, draws: int, thin: Any) -> tuple[Plan, Collected]:
     """Room for the draws. Unless `thin` is given, neighbouring draws will have a correlation of at most about 0.45."""
     thin = jnp.maximum(jnp.round(history.memory + 0.1), 1) if thin is None else thin
@@ -108,7 +108,7 @@ def open_run(target: Target, walk: Walk, history: History, draws: int, thin: Any
     return Plan(target, history, jnp.asarray(thin).astype(jnp.int32)), state
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled("setup", "more")
 def _reopen(run: Run, more: int) -> Collected:
     points = jax.vmap(jax.vmap(flatten), out_axes=-1)(run.draws)
     room = None if run._raw_weights is None else jnp.pad(run._raw_weights, ((0, more), (0, 0)))
@@ -140,7 +140,7 @@ def collect(plan: Plan, state: Collected, progress: bool | None) -> Run:
     return Run(draws, normalised, report, plan, state.walk, state.weights)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled("loop", "interrupted")
 def _finish(plan: Plan, state: Collected, interrupted: bool) -> tuple[Any, Array | None, Report]:
     points, like, faults = state.points, plan.target.space.start, {"interrupted": jnp.asarray(interrupted)}
     rhat, ess, drift = summarise(points, plan.history.family)

@@ -73,6 +73,13 @@ class Space(eqx.Module):
                 weight = jnp.where(inside, weight * jnp.exp(jnp.asarray(support.barrier(part), self.dtype)), 0)
         return weight
 
+    def confine(self, x: Any) -> tuple[Array, Array | float]:
+        """Whether the point `x` is in the space, and what smoothed supports add to its potential."""
+        pairs = self._confined(x)
+        inside = [jnp.all(support.margins(part) > 0) for support, part in pairs if not isinstance(support, Smoothed)]
+        barrier = sum(support.barrier(part) for support, part in pairs if isinstance(support, Smoothed))
+        return jnp.all(jnp.array(inside, bool)), barrier
+
     def holds_start(self) -> Array:
         checks = [chart.holds_start() for chart in self.charts]
         for support, part in self._confined(self.start):

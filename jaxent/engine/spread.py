@@ -37,12 +37,14 @@ def at_start(target: Target, seed: Array, count: int) -> Chains:
     )
 
 
-def spread_out(target: Target, seed: Array, count: int) -> tuple[Chains, Array, Array]:
-    """Scatter chains about the start, as far along each coordinate as the local curvature suggests.
+def spread_out(
+    target: Target, seed: Array, count: int, origin: Array, guess: Array | float
+) -> tuple[Chains, Array, Array]:
+    """Scatter chains about `origin`, as far along each coordinate as the local curvature suggests, trying `guess` first.
 
     Returns the chains, that spread, and the number of gradients that each chain spent.
     """
-    origin, shape = target.space.origin(), (target.space.size, count)
+    shape = (target.space.size, count)
     offsets = gaussian(key_at(seed, -2), shape, origin.dtype)
     least = 4 * jnp.finfo(origin.dtype).eps * jnp.abs(origin)
 
@@ -75,7 +77,7 @@ def spread_out(target: Target, seed: Array, count: int) -> tuple[Chains, Array, 
     stay = jnp.broadcast_to(origin[:, None], shape)
     highest = jnp.full(count, jnp.sqrt(jnp.finfo(origin.dtype).max), origin.dtype)
     chains = Chains(stay, offsets, highest, jnp.zeros_like(stay), seed, jnp.zeros((), jnp.int32))
-    first = jnp.maximum(0.5, 32 * least)
+    first = jnp.maximum(guess, 32 * least)
     state = _Probe(first, jnp.zeros_like(first), chains, jnp.ones(count, bool), jnp.zeros((), bool))
     state = jax.lax.while_loop(lambda state: ~state.done & (state.chains.clock < _MOST_PROBES), probe, state)
     # A chain that landed where the potential is not finite takes the place of one that did not.

@@ -1,5 +1,7 @@
 """The step and the length of adjusted trajectories, learnt from one transition of the whole ensemble."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfinv
@@ -8,7 +10,7 @@ from jaxent.engine.chains import Chains, Outcome
 from jaxent.engine.mixing import standardise
 
 MOST_STEPS = 512
-ACCEPTANCE = 0.8
+ACCEPTANCE = 0.84
 _OVERHEAD = 1.5  # What a trajectory costs besides its gradients, in gradients.
 
 
@@ -16,21 +18,33 @@ def _share(flags: Array, dtype: jnp.dtype) -> Array:
     return jnp.mean(flags.astype(dtype))
 
 
-def step_change(outcome: Outcome) -> Array:
-    """The factor that takes the step towards the wanted acceptance. Refusals go as erf(c · step²)."""
+def step_change(outcome: Outcome, gain: Array, caution: Array) -> tuple[Array, Array]:
+    """The factor that takes the step towards the wanted acceptance, and the new `caution`.
+
+    Refusals go as erf(c · step²). But where a few trajectories fail outright while most are accepted, the tails are
+    stiffer than the bulk, and a chain that gets there sticks. That costs far more than a shorter step does. So each
+    such failure shortens the step, and raises a `caution` that slows its growth for a while.
+    """
     dtype = outcome.acceptance.dtype
     # A shorter step does not help a trajectory that ends where the potential is undefined, unless most do.
     excused = jnp.minimum(_share(outcome.undefined, dtype), 0.5)
-    refused = 1 - outcome.acceptance.mean() / (1 - excused) + 4 * _share(outcome.divergent, dtype)
+    refused = 1 - outcome.acceptance.mean() / (1 - excused)
     ratio = erfinv(jnp.asarray(1 - ACCEPTANCE, dtype)) / erfinv(jnp.clip(refused, 1e-3, 0.999))
-    return jnp.minimum(ratio**0.35, 2)
+    failed = _share(outcome.divergent | ((outcome.acceptance > 0) & (outcome.acceptance < 1e-3)), dtype)
+    alarm = jnp.where((refused < 0.4) & (refused - failed > 0.008), jnp.minimum(256 * failed, 2), 0)
+    # Short trajectories mean a nearly Gaussian law, whose few failures are not repeated.
+    alarm = alarm * jnp.clip((outcome.gradients.astype(dtype) - 3) / 8, 0, 1.5)
+    caution = jnp.minimum(0.92 * caution + alarm, 1)
+    ceiling = jnp.minimum(0.008 / caution - 0.07 * alarm, math.log(2))
+    return jnp.exp(jnp.minimum(0.35 * gain * jnp.log(ratio), ceiling)), caution
 
 
 def length_change(before: Chains, after: Chains, outcome: Outcome, rate: Array) -> Array:
-    """The factor that takes the length towards the most effective draws per gradient of the slowest moments.
+    """The factor that takes the length towards the most effective draws per gradient of the slowest variance.
 
-    `rate` is the displacement that one more step would add. A feature f with the jump j = E[Δf²] / 2 Var f yields
-    j / (2 − j) effective draws a transition. The length grows while that rises faster than the cost does.
+    `rate` is the displacement that one more step would add. A squared deviation f with the jump
+    j = E[Δf²] / 2 Var f yields j / (2 − j) effective draws a transition. The length grows while that rises
+    faster than the cost does.
     """
     dtype = rate.dtype
     steps = outcome.gradients.astype(dtype)
@@ -38,7 +52,7 @@ def length_change(before: Chains, after: Chains, outcome: Outcome, rate: Array) 
     moved = jnp.any(after.position != before.position, axis=0, keepdims=True)
     rate = jnp.where(moved, rate, 0)
     speed = jnp.where(moved, slope * (rate - rate.mean(1, keepdims=True)) * steps, 0)
-    old, new, speed = (jnp.concatenate(pair) for pair in ((old, old**2), (new, new**2), (speed, 2 * new * speed)))
+    old, new, speed = old**2, new**2, 2 * new * speed
     squared_jump = jnp.mean((new - old) ** 2, axis=1)
     jump = jnp.clip(squared_jump / (new.var(1) + old.var(1)), 1e-4, 1.5)
     elasticity = 2 * jnp.mean((new - old) * speed, axis=1) / squared_jump * 2 / (2 - jump)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxent._base.chunks import Status, not_started
+from jaxent._base.compiling import compiled
 from jaxent._base.frozen import Frozen
 from jaxent._base.trees import flatten, unflatten
 from jaxent.engine.chains import Walk, observe, weights
@@ -64,7 +65,7 @@ def _values(target: Target, fn: Frozen, walk: Walk) -> tuple[Array, Array]:
     return over_chains(evaluate)(walk.chains.position)
 
 
-@functools.partial(jax.jit, static_argnames="independent")
+@compiled("glue", "independent")
 def open_stream(
     target: Target, fn: Frozen, walk: Walk, history: History, limits: tuple[Any, Any, Any], independent: bool
 ) -> tuple[Goal, Stream]:
@@ -144,7 +145,9 @@ def add_batch(goal: Goal, stream: Stream) -> Stream:
     trace = jax.tree.map(
         functools.partial(jnp.where, later), Trace(kept, sums.norm.sum() / sums.weight.sum()), stream.trace
     )
-    stream = stream._replace(walk=walk, sums=sums, batch_squares=squares, kept=kept, trace=trace)
+    means, (low, high) = goal.centre[:, None] + batch.first / batch.weight[None], stream.extremes
+    extremes = jnp.stack([jnp.fmin(low, means[:, 0]), jnp.fmax(high, means[:, 0])])
+    stream = stream._replace(walk=walk, sums=sums, extremes=extremes, batch_squares=squares, kept=kept, trace=trace)
 
     moments = _moments(stream)
     size, deviation = jnp.abs(goal.centre + moments.mean), jnp.sqrt(moments.variance)
@@ -163,7 +166,7 @@ def add_batch(goal: Goal, stream: Stream) -> Stream:
     return stream._replace(met=met, status=status)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled("glue", "interrupted")
 def close_stream(goal: Goal, stream: Stream, interrupted: bool) -> tuple[Any, Any, Report]:
     """The value, its standard error and the report."""
     sums, moments, chains = stream.sums, _moments(stream), stream.walk.chains.count

@@ -5,7 +5,6 @@ Those with one ancestor form a superchain, which is what nested R-hat compares.
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxent._base.chunks import Status, drive, not_started
+from jaxent._base.chunks import Status, drive, not_started, uninterrupted
+from jaxent._base.compiling import compiled
 from jaxent._base.devices import on_cpu
 from jaxent._base.errors import InputError
 from jaxent._base.precision import matmul
@@ -92,14 +92,14 @@ def warm_up(
     return walk, history
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled("setup", "count")
 def begin(target: Target, method: Method, key: Array, count: int) -> tuple[Window, Array]:
     """The pilot before its first window, and `Target.inspect_start`."""
     seed, tally = seed_from(key), no_outcome(count)
     if isinstance(method, Langevin) and method.is_complete:
         walk = Walk(method.kernel(target.space.dtype), at_start(target, seed, count), tally)
     else:
-        chains, spread, probes = spread_out(target, seed, count)
+        chains, spread, probes = spread_out(target, seed, count, target.space.origin(), 0.5)
         kernel = (method if isinstance(method, Adjusted) else Adjusted()).kernel(spread, count)
         walk = Walk(kernel, chains, tally._replace(gradients=probes.astype(jnp.float32)))
     findings = target.inspect_start()
@@ -108,14 +108,7 @@ def begin(target: Target, method: Method, key: Array, count: int) -> tuple[Windo
 
 
 def settle(target: Target, window: Window, progress: bool | None) -> Window:
-    return _uninterrupted(drive(run_window, target, window, "warm-up", progress))
-
-
-def _uninterrupted(driven: tuple[Any, bool]) -> Any:
-    """Ctrl-C before the first draw has nothing to save."""
-    if driven[1]:
-        raise KeyboardInterrupt
-    return driven[0]
+    return uninterrupted(drive(run_window, target, window, "warm-up", progress))
 
 
 def _settle_within(target: Target, window: Window, transitions: int, progress: bool | None) -> Window:
@@ -126,7 +119,7 @@ def _settle_within(target: Target, window: Window, transitions: int, progress: b
     return settle(target, first_window(walk, spacing, budget=-1), progress) if spacing else window._replace(walk=walk)
 
 
-@jax.jit
+@compiled("setup")
 def _hand_over(method: Langevin, window: Window) -> Window:
     """Give the pilot to an unadjusted scheme, with the settings that the pilot suggests."""
     chains = window.walk.chains
@@ -148,7 +141,7 @@ def _largest_deviation(vectors: Array) -> Array:
     return jnp.linalg.norm(jax.lax.fori_loop(0, 12, iterate, centred[:, 0])) / math.sqrt(vectors.shape[1])
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@compiled("glue", "chains", "family")
 def descend(target: Target, window: Window, findings: Array, chains: int, family: int) -> tuple[Walk, History]:
     """Copy each pilot chain `family` times, and work out how many transitions will make the copies independent."""
     kernel, pilot, tally = window.walk
@@ -180,4 +173,4 @@ def _discard_some(given: tuple[Target, Array], state: _Discarding) -> _Discardin
 def discard(target: Target, walk: Walk, transitions: Array | int, progress: bool | None) -> Walk:
     total = jnp.asarray(transitions, jnp.int32)
     state = _Discarding(walk, total, not_started())
-    return _uninterrupted(drive(_discard_some, (target, total), state, "warm-up", progress)).walk
+    return uninterrupted(drive(_discard_some, (target, total), state, "warm-up", progress)).walk

@@ -40,7 +40,7 @@ def snapshots(size: int, chains: int) -> int:
     return min(max(4, math.ceil(4 * min(size, LARGEST_DENSE) / chains)), 16)
 
 
-def first_window(walk: Walk, spacing: Array | int = 1, budget: float = MOST_GRADIENTS) -> Window:
+def first_window(walk: Walk, spacing: Array | int = 1, budget: Array | float = MOST_GRADIENTS) -> Window:
     zero, memory = jnp.zeros((), jnp.int32), jnp.ones((), jnp.float32)
     spacing, status = jnp.asarray(spacing, jnp.int32), not_started()._replace(work=walk.tally.gradients)
     return Window(walk, spacing, zero, zero, memory, jnp.zeros((), bool), walk.tally.gradients + budget, status)

@@ -1,0 +1,34 @@
+"""Loops and branches over whole compiled stages.
+
+Without tracing they run on the host, so each stage is compiled once, on first use, and shared with other callers.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.compiling import inside_a_trace
+
+T = TypeVar("T")
+
+
+def until(done: Callable[[T], Array], stage: Callable[[T], T], state: T) -> T:
+    if inside_a_trace():
+        return jax.lax.while_loop(lambda state: ~done(state), stage, state)
+    while not jax.device_get(done(state)):
+        state = stage(state)
+    return state
+
+
+def unless(condition: Array, value: T, fallback: Callable[[], T]) -> T:
+    """`value` if the condition holds, and otherwise `fallback()`."""
+    if inside_a_trace():
+        return jax.lax.cond(condition, lambda: value, fallback)
+    return value if jax.device_get(condition) else fallback()
+
+
+def select(condition: Any, new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

@@ -1,0 +1,72 @@
+"""Independent draws from an ensemble that is already tuned and in equilibrium. Models sample this way."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.checks import check_count, check_key, refuse_gradients
+from jaxent._base.chunks import Status, drive, not_started, uninterrupted
+from jaxent._base.compiling import compiled
+from jaxent._base.devices import check_memory
+from jaxent.engine.chains import Walk, advance, no_outcome, observe
+from jaxent.engine.noise import seed_from
+from jaxent.engine.target import Target, over_chains
+
+
+class Ensemble(NamedTuple):
+    target: Target
+    walk: Walk
+    memory: Array
+    """Transitions over which the slowest correlation falls by a factor e."""
+
+    def restart(self, key: Array) -> Walk:
+        """The same states, with randomness of their own."""
+        chains = self.walk.chains._replace(seed=seed_from(key))
+        return Walk(self.walk.kernel.finished(), chains, no_outcome(chains.count))
+
+
+class _Blocks(NamedTuple):
+    positions: Array
+    filled: Array
+    status: Status
+
+
+def _add_block(given: tuple[Ensemble, Array], state: _Blocks) -> _Blocks:
+    (ensemble, key), blocks = given, len(state.positions)
+    # Each ancestor has one descendant in each block. Their correlation must stay far below 1 / blocks.
+    transitions = jnp.ceil(jnp.maximum(ensemble.memory, 1) * (5 + math.log(blocks) / 2)).astype(jnp.int32)
+    walk = advance(ensemble.target, ensemble.restart(jax.random.fold_in(key, state.filled)), transitions)
+    filled = state.filled + 1
+    status = Status(filled >= blocks, state.status.work + walk.tally.gradients, filled.astype(jnp.float32) / blocks)
+    return _Blocks(state.positions.at[state.filled].set(walk.chains.position), filled, status)
+
+
+@compiled("setup", "count")
+def _points(target: Target, positions: Array, count: int) -> Any:
+    points = over_chains(target.space.point)(jnp.moveaxis(positions, 0, 1).reshape(positions.shape[1], -1)[:, :count])
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), points)
+
+
+def fresh_draws(ensemble: Ensemble, key: Array, count: int, progress: bool | None = None) -> Any:
+    """A pytree like the point, whose leaves have a leading axis of `count`."""
+    key, count, position = check_key(key), check_count(count, "n"), ensemble.walk.chains.position
+    ensemble = refuse_gradients(ensemble, "Draws from Metropolis-adjusted chains cannot be differentiated.")
+    check_memory(4 * count * len(position) * position.dtype.itemsize, f"{count:,} draws", "Ask for them in batches.")
+    room = jnp.zeros((math.ceil(count / position.shape[1]), *position.shape), position.dtype)
+    state = _Blocks(room, jnp.zeros((), jnp.int32), not_started())
+    state = uninterrupted(drive(_add_block, (ensemble, key), state, "sampling", progress))
+    return _points(ensemble.target, state.positions, count)
+
+
+@compiled("loop")
+def estimate_mean(ensemble: Ensemble, fn: Any, key: Array, states: int = 400) -> tuple[Array, Array]:
+    """The mean of a scalar function of the point, which must be a pytree itself, and its standard error."""
+    target, walk = ensemble.target, ensemble.restart(key)
+    values = over_chains(lambda u: fn(target.space.point(u)))
+    centre, spacing = values(walk.chains.position).mean(), jnp.ceil(ensemble.memory).astype(jnp.int32)
+    fold = lambda total, walk: total + (values(walk.chains.position) - centre)
+    means = observe(target, walk, fold, jnp.zeros_like(walk.chains.energy), count=states, spacing=spacing)[1] / states
+    return centre + means.mean(), means.std(ddof=1) / math.sqrt(len(means))
