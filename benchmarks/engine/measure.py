@@ -6,7 +6,6 @@ whose median error over seeds is at most `ACCURACY`.
 """
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,14 +14,15 @@ import jax
 import numpy as np
 
 from benchmarks.engine.targets import Target
+from benchmarks.tools import timed
 
 ACCURACY = 0.01
 FIRST_LENGTH = 4
 FINEST_RUNG = 1.12  # ratio of two lengths tried in turn, near the accuracy
 
-# run(key, iterations) -> (means of x² with shape (chains, d), gradients used): a whole run, adaptation included.
+# run(key, iterations) -> (means of x², their standard errors, gradients used): a whole run, adaptation included.
 # `iterations` is a Python int, and a new value must not recompile.
-Run = Callable[[jax.Array, int], tuple[Any, Any]]
+Run = Callable[[jax.Array, int], tuple[Any, Any, Any]]
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,9 @@ class Resumable:
 
     start: Callable[[jax.Array], Any]  # key -> state after the warm-up
     advance: Callable[[Any, int], Any]  # state, further iterations -> state
-    read: Callable[[Any], tuple[Any, Any]]  # state -> what a `Run` returns
+    read: Callable[[Any], tuple[Any, Any, Any]]  # state -> what a `Run` returns
 
-    def __call__(self, key: jax.Array, iterations: int) -> tuple[Any, Any]:
+    def __call__(self, key: jax.Array, iterations: int) -> tuple[Any, Any, Any]:
         return self.read(self.advance(self.start(key), iterations))
 
 
@@ -49,6 +49,7 @@ class Measurement:
     ess_per_second: float  # of the worst x_i², warm-up included
     compile_seconds: float
     seeds: int
+    forecast: float  # of `seconds`, from the standard errors: far less noisy, and known even if not `reached`
 
     def __str__(self) -> str:
         return f"{'' if self.reached else '> '}{self.seconds:.3g} s"
@@ -57,22 +58,16 @@ class Measurement:
 class Outcome(NamedTuple):
     """One seed at one length."""
 
-    residuals: np.ndarray  # (chain's mean − truth) / spread, with shape (chains, d)
+    residuals: np.ndarray  # (estimate − truth) / spread
+    stderr: np.ndarray  # from the spread between chains, in the same unit
     gradients: float
     seconds: float
 
     @property
     def error(self) -> float:
         """The error of the pooled estimate; infinite if any chain returned NaN."""
-        error = float(np.abs(self.residuals.mean(0)).max())
+        error = float(np.abs(self.residuals).max())
         return error if math.isfinite(error) else math.inf
-
-
-def timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    """The result of a call, and the seconds until the device had finished it."""
-    begin = time.perf_counter()
-    result = jax.block_until_ready(function(*args))
-    return result, time.perf_counter() - begin
 
 
 class Trial:
@@ -97,8 +92,9 @@ class Trial:
         self.length, self.seconds = iterations, self.seconds + seconds
         return self._score(self.run.read(self.state), self.seconds)
 
-    def _score(self, result: tuple[Any, Any], seconds: float) -> Outcome:
-        return Outcome((np.asarray(result[0], np.float64) - self.truth) / self.spread, float(result[1]), seconds)
+    def _score(self, result: tuple[Any, Any, Any], seconds: float) -> Outcome:
+        mean, stderr, gradients = (np.asarray(part, np.float64) for part in result)
+        return Outcome((mean - self.truth) / self.spread, stderr / self.spread, float(gradients), seconds)
 
 
 def median(outcomes: list[Outcome], field: str) -> float:
@@ -107,16 +103,19 @@ def median(outcomes: list[Outcome], field: str) -> float:
 
 
 def effective_samples(outcomes: list[Outcome]) -> float:
-    """The effective size of one run in its worst coordinate, from its chains' squared errors against the truth.
+    """The effective size of one run in its worst coordinate. It counts variance and ignores any bias."""
+    return float(1 / np.mean([outcome.stderr**2 for outcome in outcomes], 0).max())
 
-    With few chains and seeds the worst of many noisy estimates errs on the low side.
-    """
-    residuals = np.array([outcome.residuals for outcome in outcomes])
-    return float(residuals.shape[1] / np.mean(residuals**2, (0, 1)).max())
+
+def expected_error(outcomes: list[Outcome]) -> float:
+    """The median error that the standard errors predict, or the real one where that shows a bias."""
+    stderr = np.sqrt(np.mean([outcome.stderr**2 for outcome in outcomes], 0))
+    predicted = np.median(np.abs(np.random.default_rng(0).standard_normal((999, stderr.size)) * stderr).max(1))
+    return max(float(np.nan_to_num(predicted, nan=np.inf)), median(outcomes, "error") / 1.3)
 
 
 def measure(
-    run: Run, target: Target, *, seeds: int = 5, cap: float = 15.0, budget: float = 20.0, first_seed: int = 0
+    run: Run, target: Target, *, seeds: int = 15, cap: float = 15.0, budget: float = 20.0, first_seed: int = 0
 ) -> Measurement:
     """Lengthen `run` until it meets the accuracy, or until one run takes `cap` seconds.
 
@@ -130,7 +129,7 @@ def measure(
     iterations, overhead = FIRST_LENGTH, outcomes[0].seconds
     expected = overhead
     while True:
-        while len(trials) > 2 and len(trials) * expected > budget:
+        while len(trials) > 3 and len(trials) * expected > budget:
             del trials[-2:]
         outcomes = [trial.lengthen(iterations) for trial in trials]
         error, seconds = median(outcomes, "error"), median(outcomes, "seconds")
@@ -151,4 +150,5 @@ def measure(
         ess_per_second=effective_samples(outcomes) / seconds,
         compile_seconds=max(cold - overhead, 0.0),
         seeds=len(trials),
+        forecast=overhead + max(seconds - overhead, 0.1 * seconds) * (expected_error(outcomes) / ACCURACY) ** 2,
     )

@@ -23,7 +23,7 @@ from blackjax.adaptation.metric_estimators import sample_covariance_eigh_low_ran
 from blackjax.mcmc import integrators, metrics
 from blackjax.mcmc.dynamic_hmc import halton_sequence
 
-from benchmarks.engine.measure import ACCURACY, Resumable, measure
+from benchmarks.engine.measure import Resumable, measure
 from benchmarks.engine.targets import TARGETS, Target
 
 SETTINGS_FILE = Path(__file__).with_name("settings.json")
@@ -206,9 +206,10 @@ def advance(
 
 
 @jax.jit
-def read(settle: int, run: Progress) -> tuple[jax.Array, jax.Array]:
-    """Each chain's means of x², and the gradients used."""
-    return run.squares / (run.index - settle), run.gradients
+def read(settle: int, run: Progress) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The means of x², their standard errors, and the gradients used."""
+    means = run.squares / (run.index - settle)
+    return means.mean(0), means.std(0, ddof=1) / math.sqrt(len(means)), run.gradients
 
 
 def prepare(target: Target, peer: str, *, chains: int, tuners: int, settle: int, **options: Any) -> Resumable:
@@ -230,41 +231,33 @@ def prepare_best(target: Target, peer: str) -> Resumable:
 
 
 CHOICES: dict[str, tuple] = {
-    "chains": (4, 16, 64, 128, 256, 1024, 4096, 16384, 65536),
-    "tuners": (1, 4, 8, 16, 32, 64, 128, 256),
-    "warmup": (50, 100, 150, 300, 600, 1000, 2000, 4000),
-    "settle": (0, 5, 10, 30, 100, 300),
-    "metric": ("fisher_diag", "welford_diag", "welford_dense"),
+    "chains": (4, 16, 64, 256, 1024, 4096, 16384, 65536),
     "acceptance": (0.651, 0.8, 0.9, 0.95, 0.99),
-    "diagonal": (False, True),
-    "rate": (0.025, 0.1, 0.25),
     "multiplier": (0.125, 0.25, 0.5, 0.75, 1.0),
-    "rank": (0, 10, 31, 100),
-    "pilot": (100, 300, 1000, 3000),
     "energy_variance": (1e-7, 1e-6, 1e-5, 3e-5, 1e-4, 5e-4, 2e-3, 1e-2),
-    "integrator": ("velocity_verlet", "mclachlan", "omelyan"),
 }
 
 
 def search(target: Target, peer: str) -> dict[str, Any]:
     """Move one setting at a time along `CHOICES` while that gains 5%, on seeds that the table does not use."""
 
-    def score(settings: dict[str, Any], cap: float) -> float:
-        if settings["tuners"] < {"chees": 4, "meads": 8}.get(peer, 1):  # these adapt across chains
-            return math.inf
-        result = measure(prepare(target, peer, **settings), target, cap=cap, budget=60.0, first_seed=100)
-        print(f"{target.name}/{peer}: {result}, error {result.error:.4f}, {settings}", flush=True)
-        return result.seconds * max(result.error / ACCURACY, 1.0) ** 2  # ranks the runs that fell short, too
+    def score(settings: dict[str, Any]) -> float:
+        result = measure(prepare(target, peer, **settings), target, cap=2.5, budget=4.0, first_seed=100)
+        print(f"{target.name}/{peer}: {result.forecast:.3g} s, {settings}", flush=True)
+        return result.forecast
 
     best = best_settings(target, peer)
-    record = score(best, 30.0)
-    for name in best:
+    record = score(best)
+    for name in filter(best.__contains__, CHOICES):
         for direction in (1, -1):
+            before = record
             while 0 <= (place := CHOICES[name].index(best[name]) + direction) < len(CHOICES[name]):
                 candidate = best | {name: CHOICES[name][place]}
-                if (seconds := score(candidate, min(record, 30.0))) >= 0.95 * record:
+                if not (seconds := score(candidate)) < 0.95 * record:
                     break
                 best, record = candidate, seconds
+            if record < before:
+                break
     return best
 
 
