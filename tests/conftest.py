@@ -2,6 +2,7 @@
 
 import os
 import zlib
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -42,3 +43,12 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def data():
+    """The folder of other people's real files. It is not part of the project."""
+    folder = Path(os.environ.get("JAXENT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the folder of real data is absent; JAXENT_DATA names it")
+    return folder

@@ -1,5 +1,6 @@
 """The ways in which jaxent fails. This module does not import JAX."""
 
+import warnings
 from typing import Any
 
 
@@ -17,3 +18,12 @@ class ConvergenceError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """A result came back that should not be trusted. Its report says why."""
+
+
+class DataWarning(UserWarning):
+    """Something in the data was left out, assumed or looks wrong."""
+
+
+def notify(message: str) -> str:
+    warnings.warn(message, DataWarning, stacklevel=4)
+    return message

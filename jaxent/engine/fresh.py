@@ -7,13 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxent._base.checks import check_count, check_key, refuse_gradients
+from jaxent._base.checks import check_count, check_key, deliver, refuse_gradients
 from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
+from jaxent.engine.adjusted import Adjusted
 from jaxent.engine.chains import Walk, advance, no_outcome, observe
 from jaxent.engine.noise import seed_from
-from jaxent.engine.target import Target, over_chains
+from jaxent.engine.space import make_space
+from jaxent.engine.supports import sharp_supports
+from jaxent.engine.target import Target, freeze_potential, over_chains
+from jaxent.engine.warmup import natural_width, warm_up
 
 
 class Ensemble(NamedTuple):
@@ -26,6 +30,15 @@ class Ensemble(NamedTuple):
         """The same states, with randomness of their own."""
         chains = self.walk.chains._replace(seed=seed_from(key))
         return Walk(self.walk.kernel.finished(), chains, no_outcome(chains.count))
+
+
+def tuned_ensemble(potential: Any, init: Any, args: Any, support: Any, key: Array) -> Ensemble:
+    """Exact chains in equilibrium under a user's potential."""
+    space = make_space(init, sharp_supports(support))
+    target = Target(freeze_potential(potential, space, args), space)
+    walk, history = warm_up(target, Adjusted(), key, natural_width(space.size), None, False)
+    explain = lambda: "The chains did not settle under this potential. `jaxent.sample` on it will say why."
+    return deliver(Ensemble(target, walk, history.memory), history.settled, explain, throw=False, fatal=True)
 
 
 class _Blocks(NamedTuple):

@@ -22,6 +22,8 @@ class Space(eqx.Module):
     supports: tuple[Support | None, ...]
     parts: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    prefix: Any = eqx.field(static=True)
+    """The structure of the pytree of supports."""
 
     @property
     def start(self) -> Any:
@@ -114,7 +116,15 @@ def make_space(init: Any, support: Any) -> Space:
     for item, subtree in zip(given, subtrees, strict=True):
         supports.append(None if item is None else item.bind(subtree))
         charts += map(Chart, jax.tree.leaves(subtree)) if item is None else item.charts(subtree)
-    return Space(tuple(charts), tuple(supports), tuple(map(jax.tree.structure, subtrees)), jax.tree.structure(init))
+    return Space(
+        tuple(charts), tuple(supports), tuple(map(jax.tree.structure, subtrees)), jax.tree.structure(init), prefix
+    )
+
+
+def plain_space(start: Array) -> Space:
+    """All vectors like `start`."""
+    structure = jax.tree.structure(0)
+    return Space((Chart(start),), (None,), (structure,), structure, structure)
 
 
 def explain_outside(space: Space) -> str:

@@ -248,3 +248,9 @@ class Smoothed(Support):
 
     def is_empty(self) -> bool:
         return self.support.is_empty()
+
+
+def sharp_supports(supports: Any) -> Any:
+    """For callers that keep no weights: a smoothed support whose weights restore the exact law stands for that law."""
+    sharp = lambda support: support.support if isinstance(support, Smoothed) and support.reweight else support
+    return jax.tree.map(sharp, supports, is_leaf=lambda node: isinstance(node, Support))

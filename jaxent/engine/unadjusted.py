@@ -74,7 +74,11 @@ class Langevin(Method, Kernel):
             noise = gaussian(key, shape, dtype)
         else:
             noise = jax.vmap(lambda k: flatten(self.noise(k)), out_axes=1)(jax.random.split(key, chains.count))
-        new = self.move(target, chains, noise.astype(dtype))
+        return self.driven(target, chains, noise.astype(dtype))
+
+    def driven(self, target: Target, chains: Chains, noise: Array) -> tuple[Chains, Outcome]:
+        """One transition under the given noise, which may couple the chains."""
+        new, shape = self.move(target, chains, noise), noise.shape
         # A chain that steps out of bounds turns round. One that has blown up starts again, and fails the run.
         speed = jnp.mean(new.velocity**2 + 0 * (new.position + new.gradient), axis=0)
         inside, finite = target.inside(new.position), jnp.isfinite(speed + new.energy)

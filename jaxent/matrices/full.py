@@ -1,0 +1,63 @@
+"""The SG⁺ ensemble: full positive-definite matrices with a given mean and dispersion."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.checks import check_count, check_key, check_number
+from jaxent._base.devices import check_memory
+from jaxent._base.exact import ExactReport
+from jaxent._base.precision import matmul
+from jaxent._base.symmetric import check_symmetric
+
+
+class FullEnsemble(eqx.Module):
+    """L G Lᵀ, where L Lᵀ is the mean and G is Wishart with mean I and (q + 1)/δ² degrees of freedom."""
+
+    _factor: Array
+    dispersion: Array
+    report: ExactReport
+
+    def sample(self, key: Array, n: int) -> Array:
+        """(n, q, q), by Bartlett's exact decomposition."""
+        n = check_count(n, "n")
+        check_memory(4 * n * self._factor.size * self._factor.dtype.itemsize, f"{n:,} matrices", "Ask in batches.")
+        return _draw(self._factor, self.dispersion, check_key(key), n)
+
+
+@eqx.filter_jit
+def _draw(factor: Array, dispersion: Array, key: Array, n: int) -> Array:
+    order, dtype, keys = len(factor), factor.dtype, jax.random.split(key)
+    freedom, identity = (order + 1) / dispersion**2, jnp.eye(order, dtype=dtype)[None]
+    squares = 2 * jax.random.gamma(keys[0], (freedom - jnp.arange(order, dtype=dtype)[None]) / 2, (n, order), dtype)
+    root = jnp.tril(jax.random.normal(keys[1], (n, order, order), dtype), -1) + jnp.sqrt(squares)[:, None] * identity
+    return congruent(factor[None], root, freedom)
+
+
+def congruent(factor: Array, root: Array, freedom: Array) -> Array:
+    """L T Tᵀ Lᵀ / freedom, for the mean's factor L and Bartlett's triangle T."""
+    root, order = matmul(factor, root), root.shape[-1]
+    identity = jnp.broadcast_to(jnp.eye(order, dtype=root.dtype), root.shape)
+    product = matmul(root, root.mT) / freedom
+    # A few units in the last place on the diagonal keep the rounded product positive definite.
+    return (product + product.mT) / 2 * (1 + (order + 2) * jnp.finfo(root.dtype).eps * identity)
+
+
+def positive_definite(mean: Any, *, dispersion: Any) -> FullEnsemble:
+    """Positive-definite matrices of the largest entropy for a given mean.
+
+    Args:
+        mean: a positive-definite (q, q) matrix L Lᵀ.
+        dispersion: δ, with δ² = E‖G − I‖² / q for G = L⁻¹ A L⁻ᵀ. It must be below √((q + 1)/(q + 5)), or the
+            inverse of a draw would have an infinite variance.
+    """
+    mean = check_symmetric(mean, "mean", definite=True)
+    limit = math.sqrt((len(mean) + 1) / (len(mean) + 5))
+    check_number(dispersion, "dispersion", f"between 0 and {limit:.4f} at this size", lambda value: 0 < value < limit)
+    factor, dispersion = jnp.linalg.cholesky(mean), jnp.asarray(dispersion, mean.dtype)
+    valid = jnp.all(jnp.isfinite(factor)) & (dispersion > 0) & (dispersion < limit)
+    return FullEnsemble(factor, dispersion, ExactReport(valid, "Exact: independent draws of a Wishart law."))

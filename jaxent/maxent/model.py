@@ -1,0 +1,98 @@
+"""A fitted law of maximum entropy."""
+
+import weakref
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.checks import deliver, refuse_gradients
+from jaxent._base.compiling import inside_a_trace
+from jaxent._base.errors import InputError
+from jaxent._base.precision import as_floats
+from jaxent._base.trees import flatten
+from jaxent.engine.annealing import log_normaliser
+from jaxent.engine.fresh import Ensemble, estimate_mean, fresh_draws
+from jaxent.maxent.report import Report
+
+_normalisers: dict[int, "Measured"] = {}  # By the model's identity, for as long as it lives.
+
+
+class Measured(NamedTuple):
+    value: Array
+    stderr: Array
+
+
+class Model(eqx.Module):
+    """The density ∝ exp(−base(x) − ⟨multipliers, features(x)⟩) on its support.
+
+    Attributes:
+        multipliers: a pytree like the features.
+        stderr: their standard errors.
+        report: each constraint's target, achieved mean and error, and the verdict.
+    """
+
+    multipliers: Any
+    stderr: Any
+    report: Report
+    _ensemble: Ensemble
+    _key: Array
+
+    def potential(self, x: Any) -> Array:
+        """Minus the log density of one point, up to a constant. It does not know of the support."""
+        law: Any = self._ensemble.target
+        return law.at(jnp.append(flatten(self.multipliers), law.multipliers[-1])).density_potential(self._point(x))
+
+    def sample(self, key: Array, n: int, *, progress: bool | None = None) -> Any:
+        """`n` independent draws: a pytree like `init`, with a leading axis."""
+        return fresh_draws(self._ensemble, key, n, progress)
+
+    @property
+    def log_normaliser(self) -> Measured:
+        """log ∫ exp(−potential), with its standard error. It is found by annealing, on first use."""
+        if id(self) in _normalisers:
+            return _normalisers[id(self)]
+        ensemble = refuse_gradients(self._ensemble, "The log normaliser cannot be differentiated.")
+        value, stderr, converged = log_normaliser(ensemble, jax.random.wrap_key_data(self._key))
+        explain = lambda: "The log normaliser did not converge: the law is too far from any Gaussian for annealing."
+        result = deliver(
+            Measured(jnp.where(converged, value, jnp.nan), stderr), converged, explain, throw=False, fatal=True
+        )
+        if not inside_a_trace():
+            _normalisers[id(self)] = result
+            weakref.finalize(self, _normalisers.pop, id(self))
+        return result
+
+    def log_prob(self, x: Any) -> Array:
+        """The log density of one point; −∞ outside the support. Its error is that of `log_normaliser`."""
+        space, x = self._ensemble.target.space, self._point(x)
+        inside, barrier = space.confine(x)
+        return jnp.where(inside, -self.potential(x) - barrier - self.log_normaliser.value, -jnp.inf)
+
+    @property
+    def entropy(self) -> Measured:
+        """−E[log density], in nats, with its standard error."""
+        normaliser = self.log_normaliser
+        mean, stderr = estimate_mean(
+            self._ensemble, _Surprise(self._ensemble.target), jax.random.wrap_key_data(self._key)
+        )
+        return Measured(normaliser.value + mean, jnp.hypot(normaliser.stderr, stderr))
+
+    def _point(self, x: Any) -> Any:
+        x, start = as_floats(x, "x"), self._ensemble.target.space.start
+        shapes = [jax.tree.map(jnp.shape, tree) for tree in (x, start)]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"`x` has the shape {shapes[0]}, but one point has {shapes[1]}. Use `jax.vmap` for many.")
+        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), x, start)
+
+    def __repr__(self) -> str:
+        return f"A law of maximum entropy\n{self.report}"
+
+
+class _Surprise(eqx.Module):
+    law: Any
+
+    def __call__(self, x: Any) -> Array:
+        return self.law.density_potential(x) + self.law.space.confine(x)[1]

@@ -1,0 +1,105 @@
+"""Far points that the chains never visit, where the potential must still be high for the density to be proper.
+
+Chains can sit for ever in a well of a potential that falls away further out, as x² + x³/100 does. So rays leave typical
+states along the axes and along the ensemble's own directions, for 4 to 1,024 standard deviations.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.precision import matmul
+from jaxent.engine.chains import Chains, finite_or_zero
+from jaxent.engine.target import over_chains
+from jaxent.maxent.newton import CUTS, Cuts
+from jaxent.maxent.tilted import Tilted
+
+_MOST_AXES = 512
+_KEPT_SHARE = 0.25  # Of its rise, a ray keeps this much in one step. A variance can thus grow fourfold.
+
+
+class Rays(NamedTuple):
+    start: Array
+    direction: Array
+    """Unit vectors, in standard deviations of each coordinate."""
+    distance: Array
+
+    def take(self, index: Array) -> "Rays":
+        return Rays(*(array[..., index] for array in self))
+
+
+def _standardised(chains: Chains) -> tuple[Array, Array]:
+    deviation = chains.position.std(1, keepdims=True)
+    return (chains.position - chains.position.mean(1, keepdims=True)) / deviation, deviation
+
+
+def _normalised(directions: Array) -> Array:
+    return finite_or_zero(directions / jnp.linalg.norm(directions, axis=0, keepdims=True))
+
+
+def cast(chains: Chains) -> Rays:
+    z, size = _standardised(chains)[0], len(chains.position)
+    # Four rays each way along an axis, one in each quarter of the range. Among very many axes they take turns.
+    index = np.arange(8 * min(size, _MOST_AXES), dtype=np.int32)
+    axis = (index // 8 + chains.clock % size * _MOST_AXES) % size
+    axes = jax.nn.one_hot(axis, size, dtype=z.dtype, axis=0) * np.where(index % 8 < 4, 1, -1).astype(z.dtype)[None]
+    direction = jnp.concatenate([axes, _normalised(z)[:, np.arange(256) % chains.count]], axis=1)
+    index = np.arange(direction.shape[1])
+    distance = 4 * 4 ** (index % 4 + index * 0.618034 % 1)
+    typical = jnp.argsort(chains.energy)[index // 3 % max(chains.count // 2, 1)]
+    return Rays(chains.position[:, typical], direction, jnp.asarray(distance, z.dtype))
+
+
+def _reach(chains: Chains, rays: Rays) -> Array:
+    """The factor from a direction to its ray. Along correlated coordinates the ensemble is wider than along each."""
+    z, deviation = _standardised(chains)
+    width = jnp.maximum(matmul(z.T, rays.direction).std(0), 1)
+    return deviation * (rays.distance * width)[None]
+
+
+def ends(chains: Chains, rays: Rays) -> Array:
+    return rays.start + _reach(chains, rays) * rays.direction
+
+
+def _cuts(law: Tilted, chains: Chains, rays: Rays) -> tuple[Cuts, Array]:
+    """Each ray's cut, and the scale of its rise."""
+    far, energy = ends(chains, rays), over_chains(law.energy)
+    rows, rise = law.values(far) - law.values(rays.start), energy(far) - energy(rays.start)
+    # So high that a bump out there would not show in any feature's mean.
+    spread = law.values(chains.position)[:-1].std(1, keepdims=True)
+    excess = jnp.max(jnp.where(spread > 0, jnp.abs(rows[:-1]) / spread, 0), axis=0)
+    floor = jnp.where(rays.distance >= 16, 4 + jnp.log(rays.distance) + jnp.log1p(excess), -jnp.inf)
+    needed = jnp.maximum(jnp.where(rise > 2, jnp.minimum(_KEPT_SHARE * rise, 100), -jnp.inf), floor)
+    usable = law.inside(far) & jnp.isfinite(rise + needed) & jnp.all(jnp.isfinite(rows), axis=0)
+    aim, least = (jnp.where(usable, share * needed - rise, -jnp.inf) for share in (1, 0.5))
+    return Cuts(jnp.where(usable[None], rows, 0), aim, least), jnp.where(usable, jnp.maximum(jnp.abs(rise), needed), 1)
+
+
+def _steer(law: Tilted, chains: Chains, rays: Rays) -> Rays:
+    """Turn each ray to where `law`'s potential is lowest, since the weakest direction is rarely an axis."""
+    reach = _reach(chains, rays)
+
+    def turn(index: Array, direction: Array) -> Array:
+        gradient = finite_or_zero(law.evaluate(rays.start + reach * direction)[1] * reach)
+        gradient = finite_or_zero(gradient / jnp.abs(gradient).max(0, keepdims=True))
+        across = gradient - jnp.sum(gradient * direction, axis=0, keepdims=True) * direction
+        return _normalised(direction - 0.7 * 0.85 ** index.astype(reach.dtype) * _normalised(across))
+
+    return rays._replace(direction=jax.lax.fori_loop(0, 20, turn, rays.direction))
+
+
+def worst_cuts(law: Tilted, chains: Chains, change: Array) -> Cuts:
+    def worst(rays: Rays, count: int) -> tuple[Rays, Cuts]:
+        cuts, scale = _cuts(law, chains, rays)
+        breach = jnp.nan_to_num((cuts.aim - matmul(change, cuts.rows)) / scale, nan=-jnp.inf)
+        index = jax.lax.top_k(breach, count)[1]
+        return rays.take(index), jax.tree.map(lambda array: array[..., index], cuts)
+
+    if len(chains.position) == 1:
+        return worst(cast(chains), CUTS)[1]
+    rays, cuts = worst(cast(chains), CUTS // 2)
+    steered = _cuts(law, chains, _steer(law.at((1 - _KEPT_SHARE) * law.multipliers + change), chains, rays))[0]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), cuts, steered)

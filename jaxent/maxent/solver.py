@@ -1,0 +1,219 @@
+"""The one multiplier solver: damped Newton steps on a sample that grows as the residual falls."""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.compiling import compiled, inside_a_trace
+from jaxent._base.control import select, until
+from jaxent._base.progress import Bar
+from jaxent.maxent.constraints import Constraints
+from jaxent.maxent.curvature import Moments
+from jaxent.maxent.newton import Cuts, Step, newton_step
+
+MOST_ITERATIONS = 80
+
+
+class Verdict(enum.IntEnum):
+    RUNNING = 0
+    CONVERGED = 1
+    START = 2
+    DEPENDENT = 3
+    INFEASIBLE = 4
+    EDGE = 5
+    SPREADING = 6
+    MIXING = 7
+    PRECISION = 8
+    BUDGET = 9
+    STALLED = 10
+
+
+class Source(Protocol):
+    """A family of laws ∝ exp(−⟨multipliers, features⟩), at one of its members."""
+
+    @property
+    def multipliers(self) -> Array: ...
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates that vary."""
+
+    @property
+    def settled(self) -> Array:
+        """Whether its moments can be trusted."""
+
+    @property
+    def worst_cuts(self) -> Callable[[Array], Cuts] | None:
+        """None if every member is proper."""
+
+    def lowest(self, direction: Array, origin: Array) -> Array:
+        """The least known value of ⟨direction, features − origin⟩, over near and far points."""
+
+    def measure(self, multipliers: Array, effort: Array) -> tuple[Self, Moments]:
+        """Move to another member. The variance of its moments falls as 1 / `effort`."""
+
+
+class Settings(NamedTuple):
+    tolerance: float | Array
+    """For each residual, in standard deviations of its feature."""
+    effort: float | Array
+    most_effort: float | Array
+
+
+class Solution(NamedTuple):
+    source: Source
+    moments: Moments
+    step: Step
+    """The one that would come next."""
+    verdict: Array
+    running: Array
+    iterations: Array
+    radius: Array
+    effort: Array
+    next_effort: Array
+    streaks: Array
+    """For how many iterations in a row each slow failure has shown."""
+    trace: Array
+    """The paper's convALG: the squared norm of the residuals at each iteration."""
+
+
+def _largest_noise(count: int) -> float:
+    """About the largest of `count` residuals that carry the noise of two samples, in standard errors of one."""
+    return math.sqrt(2) * (math.sqrt(2 * math.log(2 * count)) + 0.7)
+
+
+@compiled("glue")
+def _open(source: Source, moments: Moments, settings: Settings) -> Solution:
+    zero, zeros, yes = jnp.zeros((), moments.mean.dtype), jnp.zeros_like(moments.mean), jnp.ones((), bool)
+    step = Step(zeros, zero, zero, zero, zero, zeros, zeros > 0, zeros, yes, yes)
+    effort, trace = jnp.asarray(settings.effort, jnp.float32), jnp.full(MOST_ITERATIONS + 1, jnp.nan, zero.dtype)
+    radius, streaks = zero + 1 + math.sqrt(source.size), jnp.zeros(4, jnp.int32)
+    return Solution(source, moments, step, jnp.int32(0), yes, jnp.int32(-1), radius, effort, effort, streaks, trace)
+
+
+@compiled("setup", "inequalities")
+def _decide(
+    constraints: Constraints, settings: Settings, old: Solution, trial: tuple[Source, Moments], inequalities: bool
+) -> Solution:
+    """Keep the trial if the dual fell, judge the point that results, and propose the next step."""
+    last, (_, seen), first = old.step, trial, old.iterations < 0
+    finite = jnp.all(jnp.isfinite(seen.mean + seen.stderr + seen.unit))
+    target = old.moments.mean - last.residual * old.moments.unit
+    change = jnp.where(last.free, last.change, 0)
+    rise = jnp.sum(change * (target - seen.mean))
+    blur = jnp.linalg.norm(jnp.sum((change * seen.unit)[:, None] * seen.scatter, axis=0))
+    # The dual is convex, so it fell if its slope at the end of the step is no steeper than at the start. A rise far
+    # below one nat is no reason to turn back.
+    kept = first | (finite & (rise <= jnp.maximum(last.slope, last.length**2) + 4 * blur + 0.05))
+    source, moments, effort = select(kept, (*trial, old.next_effort), (old.source, old.moments, old.effort))
+    radius = jnp.where(kept, jnp.where(last.wanted > old.radius**2, 3 * old.radius, old.radius), 0.3 * last.length)
+    multipliers = source.multipliers
+    step = newton_step(constraints, moments, multipliers, radius, source.worst_cuts, inequalities)
+
+    tolerance = jnp.asarray(settings.tolerance, radius.dtype)
+    count, worst = jnp.maximum(step.free.sum(), 1).astype(radius.dtype), jnp.abs(step.residual).max()
+    variance = jnp.max(jnp.where(constraints.fixed, 0, moments.stderr / moments.unit)) ** 2
+    enough = (tolerance / _largest_noise(len(multipliers))) ** 2
+    unpinned = jnp.any(constraints.fixed & (multipliers != constraints.value))
+    # Nearly dependent features can each be close while the law is far off. The decrement sees that.
+    small = (count + 4) * tolerance**2 / 2
+    met = (
+        (worst <= tolerance) & (step.wanted <= small) & (variance <= enough) & ~unpinned & step.proper & source.settled
+    )
+
+    # If ⟨λ, features − targets⟩ is positive everywhere, no law can meet the targets.
+    target = moments.mean - step.residual * moments.unit
+    direction = jnp.where(step.free, multipliers, 0)
+    gap = jnp.sum(direction * (moments.mean - target))
+    unseen = step.unseen / moments.unit
+    contradictory = (jnp.abs(step.unseen).max() > tolerance) & (source.lowest(unseen, target) > 0)
+    symptoms = {
+        Verdict.INFEASIBLE: ((gap > 20 + 5 * source.size) & (source.lowest(direction, target) > 0), 3),
+        Verdict.EDGE: (
+            (step.allowed < 0.02 + 3 * count * variance)
+            & (step.wanted - 3 * step.allowed > small + 30 * count * variance),
+            3,
+        ),
+        Verdict.MIXING: (~source.settled, 7),
+        Verdict.BUDGET: ((effort >= settings.most_effort) & ~met, 3),
+    }
+    streaks = jnp.where(jnp.stack([shows for shows, _ in symptoms.values()]), old.streaks + 1, 0)
+    iterations = old.iterations + 1
+    verdicts = {
+        Verdict.START: first & ~finite,
+        Verdict.CONVERGED: met & step.resolved,
+        Verdict.PRECISION: met,
+        Verdict.DEPENDENT: contradictory & (iterations < 3),
+        **{verdict: streak >= limit for (verdict, (_, limit)), streak in zip(symptoms.items(), streaks, strict=True)},
+        Verdict.SPREADING: jnp.any(
+            constraints.fixed & (multipliers != constraints.value) & (jnp.abs(multipliers) < 1e-12)
+        ),
+        Verdict.STALLED: (iterations >= MOST_ITERATIONS) | ~jnp.isfinite(step.length) | (radius < 1e-3 * tolerance),
+    }
+    verdicts[Verdict.INFEASIBLE] |= contradictory  # Late on, features look dependent because the law has collapsed.
+    verdict = jnp.select(list(verdicts.values()), [jnp.int32(code) for code in verdicts], jnp.int32(0))
+
+    # The next sample's noise should be well below the residual that this step will leave.
+    left = step.allowed * jnp.minimum(step.allowed, 0.25) / count + variance
+    aim = jnp.where(left / 12 < 5 * enough, 0.8 * enough, left / 12)
+    growth = jnp.where(source.settled & kept, jnp.clip(variance / aim, 1, 64), 1).astype(jnp.float32)
+    next_effort = jnp.minimum(jnp.nan_to_num(growth, nan=1) * effort, settings.most_effort)
+    trace = old.trace.at[iterations].set(jnp.sum((moments.mean - target) ** 2))
+    return Solution(
+        source, moments, step, verdict, verdict == 0, iterations, radius, effort, next_effort, streaks, trace
+    )
+
+
+def solve(
+    constraints: Constraints,
+    start: tuple[Source, Moments],
+    settings: Settings,
+    *,
+    inequalities: bool,
+    progress: bool | None = False,
+) -> Solution:
+    """Iterate from a source that has been measured at `settings.effort`."""
+    bar = Bar("fitting", False if inside_a_trace() else progress)
+
+    def iterate(state: Solution) -> Solution:
+        trial = state.source.measure(state.source.multipliers + state.step.change, state.next_effort)
+        state = _decide(constraints, settings, state, trial, inequalities)
+        if not inside_a_trace():
+            bar.update(1 - 0.8 ** int(jax.device_get(state.iterations)))
+        return state
+
+    try:
+        first = _decide(constraints, settings, _open(*start, settings), start, inequalities)
+        return until(lambda state: ~state.running, iterate, first)
+    finally:
+        bar.close()
+
+
+@compiled("setup")
+def multiplier_errors(solution: Solution) -> Array:
+    """The standard errors of the multipliers: the sample's noise, carried through the inverse Hessian.
+
+    The multipliers came from the sample before, whose error shows as the step that this one still proposes.
+    """
+    moments, step = solution.moments, solution.step
+    noise = jnp.linalg.norm(moments.curvature.inverse(step.free).solve(moments.scatter), axis=1) / moments.unit
+    return jnp.hypot(noise, step.change)
+
+
+def follow_targets(solution: Solution, constraints: Constraints) -> Array:
+    """The multipliers, with their derivative in the targets and in the fixed multipliers: dλ = −Cov⁻¹ df."""
+    moments, free, multipliers = solution.moments, solution.step.free, solution.source.multipliers
+
+    def tangent(value: Array, where: Array) -> Array:
+        value = jnp.where(where, value, 0)
+        return value - jax.lax.stop_gradient(value)
+
+    pinned = tangent(constraints.value, constraints.fixed)
+    moved = tangent(constraints.binding(multipliers, moments.mean)[0], free) / moments.unit
+    load = moved[:, None] + moments.curvature.times((pinned * moments.unit)[:, None])
+    return multipliers + pinned - moments.curvature.inverse(free).solve(load)[:, 0] / moments.unit

@@ -1,0 +1,187 @@
+"""The solver's source of moments for a density: chains that stay warm from one iteration to the next."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.chunks import Status, drive, not_started, uninterrupted
+from jaxent._base.compiling import compiled
+from jaxent._base.precision import matmul
+from jaxent.engine.adjusted import Adjusted
+from jaxent.engine.chains import Walk, finite_or_zero, no_outcome, observe
+from jaxent.engine.fresh import Ensemble
+from jaxent.engine.noise import seed_from
+from jaxent.engine.spread import spread_out
+from jaxent.engine.warmup import settle
+from jaxent.engine.windows import Window, first_window
+from jaxent.maxent import rays
+from jaxent.maxent.curvature import LARGEST_DENSE, Dense, Moments, Recomputed, unit_of
+from jaxent.maxent.newton import Cuts
+from jaxent.maxent.tilted import Tilted
+
+_FIRST_BUDGET = 2000.0  # Gradients of each chain in which to settle. It doubles after each failure.
+_BATCH = 8
+_GROUPS = 16
+
+
+def least_states(features: int, chains: int) -> int:
+    """States of each chain that give a Hessian good enough for a Newton step."""
+    return _BATCH * math.ceil(max(12 * features, 2000) / chains / _BATCH)
+
+
+class Warm(eqx.Module):
+    law: Tilted
+    walk: Walk
+    memory: Array
+    settled: Array
+    budget: Array
+    gradients: Array
+
+    @property
+    def multipliers(self) -> Array:
+        return self.law.multipliers
+
+    @property
+    def size(self) -> int:
+        return self.law.space.size
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return Ensemble(self.law, self.walk, self.memory)
+
+    @property
+    def worst_cuts(self) -> Callable[[Array], Cuts]:
+        return functools.partial(rays.worst_cuts, self.law, self.walk.chains)
+
+    def lowest(self, direction: Array, origin: Array) -> Array:
+        chains = self.walk.chains
+        points = jnp.concatenate([chains.position, rays.ends(chains, rays.cast(chains))], axis=1)
+        terms = direction[:, None] * (self.law.values(points) - origin[:, None])
+        # Far out, rounding can hide the sign.
+        heights = terms.sum(0) + 1e3 * jnp.finfo(terms.dtype).eps * jnp.abs(terms).sum(0)
+        return heights.min(where=self.law.inside(points) & jnp.isfinite(heights), initial=jnp.inf)
+
+    def measure(self, multipliers: Array, effort: Array) -> tuple["Warm", Moments]:
+        """`effort` is the number of states to take from each chain."""
+        law, window = _move(self, multipliers)
+        window = settle(law, window, False)
+        given, sums = _open_sums(law, window, effort)
+        sums = uninterrupted(drive(_add_batch, given, sums, "fitting", False))
+        return _close_sums(self, given, window, sums)
+
+
+@compiled("setup", "count")
+def scatter_chains(law: Tilted, key: Array, count: int) -> Warm:
+    """Chains about the scaffold's centre, or about the start where there is no scaffold."""
+    chains, spread, _ = spread_out(law, seed_from(key), count, law.centre, law.width)
+    walk, one = Walk(Adjusted().kernel(spread, count), chains, no_outcome(count)), jnp.ones((), jnp.float32)
+    return Warm(law, walk, one, jnp.zeros((), bool), _FIRST_BUDGET * one, 0 * one)
+
+
+@compiled("setup")
+def _move(source: Warm, multipliers: Array) -> tuple[Tilted, Window]:
+    law, (kernel, chains, _) = source.law.at(multipliers), source.walk
+    energy, gradient = law.evaluate(chains.position)
+    walk = Walk(kernel, chains._replace(energy=energy, gradient=finite_or_zero(gradient)), no_outcome(chains.count))
+    spacing = jnp.where(source.settled, jnp.ceil(source.memory / 2), 1).astype(jnp.int32)
+    return law, first_window(walk, spacing, source.budget)
+
+
+class _Given(NamedTuple):
+    law: Tilted
+    centre: Array
+    scale: Array
+    """Features are summed as (value − centre) / scale, so float32 keeps the part that varies."""
+    spacing: Array
+    states: Array
+
+
+class _Sums(NamedTuple):
+    walk: Walk
+    first: Array
+    """(features, chains)"""
+    second: Array
+    hessian: Array
+    """The sum of outer products, or the points from which to recompute it."""
+    hessian_first: Array
+    hessian_count: Array
+    count: Array
+    status: Status
+
+
+@compiled("setup")
+def _open_sums(law: Tilted, window: Window, effort: Array) -> tuple[_Given, _Sums]:
+    walk = window.walk._replace(kernel=window.walk.kernel.finished())
+    values = law.values(walk.chains.position)
+    (features, chains), zero = values.shape, jnp.zeros((), jnp.int32)
+    shape = (features,) * 2 if features <= LARGEST_DENSE else (least_states(features, chains), law.space.size, chains)
+    spacing = jnp.ceil(jnp.where(window.settled, window.memory / 2, 1)).astype(jnp.int32)
+    centre = values[:, 0] + jnp.mean(values - values[:, :1], axis=1)
+    given = _Given(law, centre, unit_of(centre, values.var(1)), spacing, jnp.ceil(effort).astype(jnp.int32))
+    zeros, hessian = jnp.zeros_like(values), jnp.zeros(shape, values.dtype)
+    return given, _Sums(walk, zeros, zeros[:, 0], hessian, zeros[:, 0], zero, zero, not_started())
+
+
+def _add_batch(given: _Given, sums: _Sums) -> _Sums:
+    features, chains = sums.first.shape
+    dense = features <= LARGEST_DENSE
+    # Few features make the Hessian cheap, and it may as well take many states.
+    wanted = max(least_states(features, chains), int(1e9 / features**2 / chains) if dense else 0)
+
+    def fold(batch: _Sums, walk: Walk) -> _Sums:
+        z = (given.law.values(walk.chains.position) - given.centre[:, None]) / given.scale[:, None]
+
+        def add_to_hessian(matrix: Array, first: Array, count: Array) -> tuple[Array, Array, Array]:
+            matrix = matrix + matmul(z, z.T) if dense else matrix.at[count].set(walk.chains.position)
+            return matrix, first + z.sum(1), count + 1
+
+        hessian = jax.lax.cond(batch.hessian_count < wanted, add_to_hessian, lambda *same: same, *batch[3:6])
+        return _Sums(None, batch.first + z, batch.second + jnp.sum(z * z, axis=1), *hessian, None, None)  # type: ignore[arg-type]
+
+    start = sums._replace(walk=None, count=None, status=None)  # type: ignore[arg-type]
+    walk, total = observe(given.law, sums.walk, fold, start, count=_BATCH, spacing=given.spacing)
+    count = sums.count + _BATCH
+    status = Status(count >= given.states, walk.tally.gradients, (count / given.states).astype(jnp.float32))
+    return total._replace(walk=walk, count=count, status=status)
+
+
+@compiled("setup")
+def _close_sums(old: Warm, given: _Given, window: Window, sums: _Sums) -> tuple[Warm, Moments]:
+    (features, chains), dtype = sums.first.shape, sums.first.dtype
+    means = sums.first / sums.count.astype(dtype)
+    shift = means.mean(1)
+    mean = given.centre + given.scale * shift
+    unit = unit_of(mean, given.scale**2 * (sums.second / sums.count.astype(dtype) / chains - shift**2))
+    to_units = given.scale / unit
+    scatter = (means - shift[:, None]) * to_units[:, None] / math.sqrt(chains * (chains - 1))
+    stderr = unit * jnp.linalg.norm(scatter, axis=1)
+    count = sums.hessian_count.astype(dtype) * chains
+    own = sums.hessian_first / count
+    curvature: Dense | Recomputed
+    if features <= LARGEST_DENSE:
+        curvature = Dense((sums.hessian / count - jnp.outer(own, own)) * jnp.outer(to_units, to_units))
+    else:
+        curvature = Recomputed(given.law, sums.hessian, given.centre + given.scale * own, unit)
+        scatter = scatter[:, : chains // _GROUPS * _GROUPS].reshape(features, _GROUPS, -1).sum(2)
+    tally = sums.walk.tally
+    # Chains that cannot enter part of the law give no honest mean. The limits are those of the engine's own report.
+    seen = (tally.trapped.sum() - window.walk.tally.trapped.sum()) + 0.01 * (
+        tally.undefined - window.walk.tally.undefined
+    ).sum()
+    states = (sums.count * chains).astype(jnp.float32)
+    settled = window.settled & (seen <= jnp.maximum(4, 0.02 * jnp.sqrt(states) * given.spacing.astype(jnp.float32)))
+    source = Warm(
+        given.law,
+        sums.walk._replace(kernel=window.walk.kernel),
+        window.memory,
+        settled,
+        jnp.where(window.settled, old.budget, 2 * old.budget),
+        old.gradients + tally.gradients * chains,
+    )
+    return source, Moments(mean, unit, stderr, scatter, curvature)

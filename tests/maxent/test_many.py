@@ -1,0 +1,65 @@
+"""Fits with many constraints, and under JAX's transformations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+from statistics_ import assert_within
+from storing import assert_survives_storage
+
+import jaxent
+from jaxent import maxent
+from jaxent.maxent import warm
+
+
+def test_a_gaussian_with_full_covariance_in_20_dimensions(key, seed):
+    random, upper = np.random.default_rng(seed), np.triu_indices(20)
+    root, mean = random.normal(size=(20, 40)), random.normal(size=20)
+    covariance = root @ root.T / 40 + 0.5
+    targets = {"first": mean, "second": (covariance + np.outer(mean, mean))[upper]}
+    features = lambda x: {"first": x, "second": jnp.outer(x, x)[upper]}
+    model = maxent.fit(features, targets, jnp.zeros(20), key=key, tolerance=0.03)
+    precision = np.linalg.inv(covariance)
+    assert_within(model.multipliers["first"], -precision @ mean, model.stderr["first"])
+    assert_within(model.multipliers["second"], (precision * (1 - np.eye(20) / 2))[upper], model.stderr["second"])
+
+
+def test_wishart_and_its_storage(key, tmp_path):
+    freedom, scale = 7, np.array([[1.0, 0.3], [0.3, 0.5]])
+    log_det = special.digamma([3.5, 3]).sum() + np.log(4 * np.linalg.det(scale))
+    features = lambda g: (g, jnp.log(g[0, 0] * g[1, 1] - g[0, 1] ** 2))  # The two off-diagonal entries are one feature.
+    model = maxent.fit(features, (freedom * scale, log_det), jnp.eye(2), key=key, support=jaxent.PositiveDefinite())
+    assert_within(model.multipliers[0], np.linalg.inv(scale) / 2, model.stderr[0])
+    assert_within(model.multipliers[1], -2, model.stderr[1])
+    assert_survives_storage(model, tmp_path, key, 100, features=features)
+    with pytest.raises(jaxent.InputError, match="Hand it in again"):
+        jaxent.load(tmp_path / "model.jaxent")
+    with pytest.raises(jaxent.InputError, match="not those with which"):
+        jaxent.load(tmp_path / "model.jaxent", features=lambda g: (2 * g, features(g)[1]))
+
+
+def test_without_forming_the_hessian(key, monkeypatch):
+    monkeypatch.setattr(warm, "LARGEST_DENSE", 10)
+    variance = np.linspace(0.5, 3, 13)
+    features = lambda x: (x, jnp.maximum(x, 0) ** 2 + jnp.minimum(x, 0) ** 2)
+    model = maxent.fit(features, (np.ones(13), 1 + variance), jnp.zeros(13), key=key, tolerance=0.03)
+    assert_within(model.multipliers, (-1 / variance, 0.5 / variance), model.stderr)
+
+
+def test_a_base_under_jit_with_the_gradient_in_the_targets(key):
+    def multiplier(mean):
+        model = maxent.fit(lambda x: x, mean, 0.0, key=key, base=lambda x: x**2 / 8)
+        return model.multipliers, (model.stderr, model.report.converged)
+
+    run = jax.jit(jax.value_and_grad(multiplier, has_aux=True))
+    (value, (stderr, converged)), slope = run(3.0)
+    assert converged
+    assert_within(value, -3 / 4, stderr)
+    assert_within(slope, -1 / 4, np.sqrt(2) * stderr)  # A variance has √2 times the relative error of a mean's sd.
+    assert not run(jnp.nan)[0][1][1]
+
+
+def test_a_gradient_in_the_features_is_refused(key):
+    with pytest.raises(jaxent.InputError, match="targets only"):
+        jax.grad(lambda a: maxent.fit(lambda x: a * x**2, 1.0, 0.0, key=key).multipliers)(1.0)
