@@ -6,7 +6,7 @@ Names are loaded on first use, so importing jaxent is quick and neither imports 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxent._base.errors import ConvergenceError, ConvergenceWarning, InputError
+from jaxent._base.errors import ConvergenceError, ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
     from jaxent.engine.adjusted import Adjusted
@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from jaxent.engine.run import Run
     from jaxent.engine.supports import Box, Polytope, Positive, PositiveDefinite, Region, Smoothed
     from jaxent.engine.unadjusted import BAOAB, AdaptiveVerlet, Euler, SemiImplicit, StormerVerlet
+    from jaxent.io.models import load, save
+    from jaxent.io.motions import read_record, read_spectrum, write_record
+    from jaxent.io.tables import read_table
+    from jaxent.io.vtk import write_vtk
 
 __version__ = "0.1.0"
 
@@ -25,6 +29,7 @@ __all__ = [
     "Box",
     "ConvergenceError",
     "ConvergenceWarning",
+    "DataWarning",
     "Estimate",
     "Euler",
     "InputError",
@@ -38,7 +43,14 @@ __all__ = [
     "Smoothed",
     "StormerVerlet",
     "expect",
+    "load",
+    "read_record",
+    "read_spectrum",
+    "read_table",
     "sample",
+    "save",
+    "write_record",
+    "write_vtk",
 ]
 
 _HOMES = {
@@ -48,10 +60,14 @@ _HOMES = {
     "engine.run": ("Run",),
     "engine.supports": ("Box", "Polytope", "Positive", "PositiveDefinite", "Region", "Smoothed"),
     "engine.unadjusted": ("BAOAB", "AdaptiveVerlet", "Euler", "SemiImplicit", "StormerVerlet"),
+    "io.models": ("load", "save"),
+    "io.motions": ("read_record", "read_spectrum", "write_record"),
+    "io.tables": ("read_table",),
+    "io.vtk": ("write_vtk",),
 }
 
 
-_PACKAGES = ("matrices", "maxent")
+_PACKAGES = ("fields", "marginals", "matrices", "maxent", "plom", "plot", "seismic")
 
 
 def __getattr__(name: str) -> Any:

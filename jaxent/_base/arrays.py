@@ -29,7 +29,7 @@ def to_device(value: Any) -> jax.Array:
 
 def evaluate(function: Any, *arguments: np.ndarray) -> np.ndarray:
     """A user's function of NumPy arrays, written with NumPy or with JAX, in float64 either way."""
-    enable = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # type: ignore[attr-defined]
+    enable = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined]
     with (
         enable(True),
         jax.numpy_dtype_promotion("standard"),

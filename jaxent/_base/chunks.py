@@ -56,7 +56,9 @@ def drive(round_: Callable[[Any, S], S], given: Any, state: S, label: str, progr
     """`repeat` to the end, from the host. Returns the last finished state, and whether Ctrl-C ended the loop."""
     if inside_a_trace():
         return _chunk(round_, given, state, np.float32(np.inf)), False
-    seconds = max(CHUNK_SECONDS, sum(leaf.nbytes for leaf in jax.tree.leaves(state)) / _COPIED_BYTES_A_SECOND)
+    seconds = max(
+        CHUNK_SECONDS, sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(state)) / _COPIED_BYTES_A_SECOND
+    )
     bar, quota, work = Bar(label, progress), _FIRST_QUOTA, float(jax.device_get(state.status.work))
     try:
         while True:

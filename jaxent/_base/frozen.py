@@ -15,10 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
+from jaxent._base.purity import Same, state_of
 
 _DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 _fingerprints: weakref.WeakKeyDictionary[core.Jaxpr, Hashable] = weakref.WeakKeyDictionary()
+_last_traces: weakref.WeakKeyDictionary[Any, tuple[Hashable, "Frozen"]] = weakref.WeakKeyDictionary()
 
 
 class _Program:
@@ -63,6 +66,21 @@ def freeze(function: Callable[..., Any], example: Any, args: tuple[Any, ...] = (
         raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
     if not isinstance(args, tuple | list):
         raise InputError(f"`args` must be a tuple, not {type(args).__name__}. Write args=(value,) for one argument.")
+    state = None if args else state_of(function)
+    if state is None:
+        return _trace_somehow(function, example, args, name)
+    leaves, structure = jax.tree.flatten(example)
+    settings = tuple(getattr(jax.config, setting) for setting in ("jax_enable_x64", "jax_default_matmul_precision"))
+    state = state, structure, tuple(map(jax.typeof, leaves)), settings
+    if _last_traces.get(function, (None,))[0] != state:
+        frozen = _trace_somehow(function, example, args, name)
+        if is_traced(frozen):
+            return frozen
+        _last_traces[function] = state, frozen
+    return _last_traces[function][1]
+
+
+def _trace_somehow(function: Callable[..., Any], example: Any, args: Any, name: str) -> Frozen:
     try:
         return _trace(function, example, args, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
     except jax.errors.JAXTypeError:  # It may branch on a float in `args`, or hand one to NumPy.
@@ -128,7 +146,7 @@ def _settings(params: dict[str, Any]) -> Hashable:
 
 def _value(value: Any) -> Hashable:
     if isinstance(value, core.ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(_Same, value.consts))
+        return _fingerprint(value.jaxpr), tuple(map(Same, value.consts))
     if isinstance(value, core.Jaxpr):
         return _fingerprint(value)
     if isinstance(value, tuple | list):
@@ -136,18 +154,5 @@ def _value(value: Any) -> Hashable:
     try:
         hash(value)
     except TypeError:
-        return _Same(value)
+        return Same(value)
     return value
-
-
-class _Same:
-    """Compares an unhashable object by identity, and keeps it alive so that the identity stays its own."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value

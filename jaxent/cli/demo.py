@@ -12,6 +12,7 @@ from jax import Array
 
 import jaxent
 from jaxent._base.devices import describe_device
+from jaxent.plot.figures import new_figure, save_figure
 
 # Launch temperatures in °F of 23 shuttle flights, from Dalal, Fowlkes and Hoadley (1989).
 DAMAGED = (53, 57, 58, 63, 70, 70, 75)
@@ -58,9 +59,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _draw(a: np.ndarray, b: np.ndarray, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 4), layout="constrained")
+    figure = new_figure(10, 4)
     cloud, curve = figure.subplots(1, 2, width_ratios=(2, 3))
     cloud.plot(a, b, ".", markersize=3, alpha=0.4)
     cloud.set(xlabel="intercept a", ylabel="slope b (1/°F)", title=f"The last draw of {len(a):,} chains")
@@ -73,7 +72,4 @@ def _draw(a: np.ndarray, b: np.ndarray, path: Path) -> None:
     curve.axvline(CHALLENGER, color="tab:red", linestyle="--", label=f"Challenger, {CHALLENGER} °F")
     curve.set(xlabel="launch temperature (°F)", ylabel="probability of damage", title="O-ring damage")
     curve.legend(loc="lower left", bbox_to_anchor=(0.08, 0.03))
-    try:
-        figure.savefig(path, dpi=120)
-    except ValueError as error:
-        raise jaxent.InputError(f"Cannot save the picture as {path}: {error}") from error
+    save_figure(figure, path)

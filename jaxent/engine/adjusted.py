@@ -39,7 +39,7 @@ class Adjusted(Method):
     scales: Any
     kind: str = eqx.field(static=True)
 
-    def __init__(self, step: Any = None, length: Any = None, *, persistence: Any = 0.0, scales: Any = "auto") -> None:
+    def __init__(self, step: Any = None, length: Any = None, *, persistence: Any = None, scales: Any = "auto") -> None:
         check_number(step, "step")
         check_number(length, "length")
         check_number(persistence, "persistence", "at least 0 and below 1", lambda share: 0 <= share < 1)
@@ -70,13 +70,15 @@ class Adjusted(Method):
         return Trajectories(
             step=jnp.asarray(_FIRST_STEP if self.step is None else self.step, dtype),
             length=jnp.asarray(_FIRST_LENGTH if self.length is None else self.length, dtype),
-            persistence=jnp.asarray(self.persistence, dtype),
+            persistence=jnp.asarray(0 if self.persistence is None else self.persistence, dtype),
             curvature=jnp.zeros((), dtype),
             scales=diagonal_scales(spread, self.kind),
             age=jnp.zeros((), dtype),
             caution=jnp.zeros((), dtype),
             refusals=jnp.zeros(chains, dtype) if self.step is None else None,
-            tunes=frozenset(name for name in ("step", "length", "scales") if getattr(self, name) is None),
+            tunes=frozenset(
+                name for name in ("step", "length", "persistence", "scales") if getattr(self, name) is None
+            ),
             always_couples=self.kind in ("dense", "low-rank"),
         )
 
@@ -199,7 +201,23 @@ class Trajectories(Kernel):
         ), stable
 
     def finished(self) -> Self:
-        return dataclasses.replace(self, refusals=None)
+        length, persistence = self.length, self.persistence
+        # The pilot is too small to see rare failures in stiff tails. Where it saw any, leave a margin.
+        step = self.step * jnp.where(self.length > 15 * self.step, 1 - self.caution / 4, 1)
+        if self.tunes >= {"length", "persistence"}:
+            # Many steps mean a law that is far from Gaussian. There, shorter trajectories that keep half their velocity
+            # lose less to a refusal, and go as far.
+            many = self.length > 3.5 * self.step
+            length, persistence = jnp.where(many, 0.7 * length, length), jnp.where(many, 0.5, persistence)
+        return dataclasses.replace(
+            self,
+            step=step,
+            length=length,
+            persistence=persistence,
+            caution=0 * self.caution,
+            refusals=None,
+            tunes=frozenset(),
+        )
 
 
 def _step_factor(uniform: Array) -> Array:

@@ -165,6 +165,8 @@ def _check_outputs(fn: Frozen) -> int:
 
 
 def _check_tolerance(tolerance: Any, name: str, fn: Frozen) -> Any:
+    if isinstance(tolerance, int | float) and tolerance >= 0:
+        return np.float32(tolerance)
     tolerance = as_floats(tolerance, name)
     try:
         for leaf, like in zip(

@@ -83,6 +83,9 @@ class Report(eqx.Module):
     def __str__(self) -> str:
         if is_traced(self):
             return "Report (traced)"
+        return jax.tree.map(np.asarray, self)._text()
+
+    def _text(self) -> str:
         if self.converged.ndim:
             head = f"{int(self.converged.sum())} of {self.converged.size} runs converged"
             return "\n".join([head, *map(_bullet, self.advice)])

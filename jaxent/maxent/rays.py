@@ -4,6 +4,7 @@ Chains can sit for ever in a well of a potential that falls away further out, as
 states along the axes and along the ensemble's own directions, for 4 to 1,024 standard deviations.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,16 +14,17 @@ from jax import Array
 
 from jaxent._base.precision import matmul
 from jaxent.engine.chains import Chains, finite_or_zero
-from jaxent.engine.target import over_chains
+from jaxent.engine.target import Target, over_chains
 from jaxent.maxent.newton import CUTS, Cuts
 from jaxent.maxent.tilted import Tilted
 
-_MOST_AXES = 512
+_MOST_AXES = 128
 _KEPT_SHARE = 0.25  # Of its rise, a ray keeps this much in one step. A variance can thus grow fourfold.
 
 
 class Rays(NamedTuple):
-    start: Array
+    origin: Array
+    """The chain from which each starts."""
     direction: Array
     """Unit vectors, in standard deviations of each coordinate."""
     distance: Array
@@ -50,7 +52,7 @@ def cast(chains: Chains) -> Rays:
     index = np.arange(direction.shape[1])
     distance = 4 * 4 ** (index % 4 + index * 0.618034 % 1)
     typical = jnp.argsort(chains.energy)[index // 3 % max(chains.count // 2, 1)]
-    return Rays(chains.position[:, typical], direction, jnp.asarray(distance, z.dtype))
+    return Rays(typical, direction, jnp.asarray(distance, z.dtype))
 
 
 def _reach(chains: Chains, rays: Rays) -> Array:
@@ -61,15 +63,20 @@ def _reach(chains: Chains, rays: Rays) -> Array:
 
 
 def ends(chains: Chains, rays: Rays) -> Array:
-    return rays.start + _reach(chains, rays) * rays.direction
+    return chains.position[:, rays.origin] + _reach(chains, rays) * rays.direction
 
 
 def _cuts(law: Tilted, chains: Chains, rays: Rays) -> tuple[Cuts, Array]:
     """Each ray's cut, and the scale of its rise."""
-    far, energy = ends(chains, rays), over_chains(law.energy)
-    rows, rise = law.values(far) - law.values(rays.start), energy(far) - energy(rays.start)
+    far, near, base = (
+        ends(chains, rays),
+        law.values(chains.position),
+        over_chains(functools.partial(Target.energy, law)),
+    )
+    rows = law.values(far) - near[:, rays.origin]
+    rise = base(far) - base(chains.position)[rays.origin] + matmul(law.multipliers, rows)
     # So high that a bump out there would not show in any feature's mean.
-    spread = law.values(chains.position)[:-1].std(1, keepdims=True)
+    spread = near[:-1].std(1, keepdims=True)
     excess = jnp.max(jnp.where(spread > 0, jnp.abs(rows[:-1]) / spread, 0), axis=0)
     floor = jnp.where(rays.distance >= 16, 4 + jnp.log(rays.distance) + jnp.log1p(excess), -jnp.inf)
     needed = jnp.maximum(jnp.where(rise > 2, jnp.minimum(_KEPT_SHARE * rise, 100), -jnp.inf), floor)
@@ -83,7 +90,7 @@ def _steer(law: Tilted, chains: Chains, rays: Rays) -> Rays:
     reach = _reach(chains, rays)
 
     def turn(index: Array, direction: Array) -> Array:
-        gradient = finite_or_zero(law.evaluate(rays.start + reach * direction)[1] * reach)
+        gradient = finite_or_zero(law.evaluate(chains.position[:, rays.origin] + reach * direction)[1] * reach)
         gradient = finite_or_zero(gradient / jnp.abs(gradient).max(0, keepdims=True))
         across = gradient - jnp.sum(gradient * direction, axis=0, keepdims=True) * direction
         return _normalised(direction - 0.7 * 0.85 ** index.astype(reach.dtype) * _normalised(across))

@@ -43,9 +43,9 @@ class Finite(eqx.Module):
     def weights(self, multipliers: Array) -> Array:
         return jax.nn.softmax(self.log_prior - matmul(multipliers, self.values))
 
-    def lowest(self, direction: Array, origin: Array) -> Array:
-        heights = matmul(direction, self.values) + jnp.sum(direction * (self.centre - origin))
-        return heights.min(where=self.log_prior > -jnp.inf, initial=jnp.inf)
+    def lowest(self, directions: Array, origin: Array) -> Array:
+        heights = matmul(directions, self.values + (self.centre - origin)[:, None])
+        return heights.min(1, where=self.log_prior[None] > -jnp.inf, initial=jnp.inf)
 
     def measure(self, multipliers: Array, effort: Any = None) -> tuple["Finite", Moments]:
         return _measure(self, multipliers)

@@ -51,8 +51,8 @@ class Source(Protocol):
     def worst_cuts(self) -> Callable[[Array], Cuts] | None:
         """None if every member is proper."""
 
-    def lowest(self, direction: Array, origin: Array) -> Array:
-        """The least known value of ⟨direction, features − origin⟩, over near and far points."""
+    def lowest(self, directions: Array, origin: Array) -> Array:
+        """For each direction, the least known ⟨direction, features − origin⟩, over near and far points."""
 
     def measure(self, multipliers: Array, effort: Array) -> tuple[Self, Moments]:
         """Move to another member. The variance of its moments falls as 1 / `effort`."""
@@ -131,9 +131,11 @@ def _decide(
     direction = jnp.where(step.free, multipliers, 0)
     gap = jnp.sum(direction * (moments.mean - target))
     unseen = step.unseen / moments.unit
-    contradictory = (jnp.abs(step.unseen).max() > tolerance) & (source.lowest(unseen, target) > 0)
+    doubts = jnp.stack([gap > 20 + 5 * source.size, jnp.abs(step.unseen).max() > tolerance])
+    positive = lambda: source.lowest(jnp.stack([direction, unseen]), target) > 0
+    infeasible, contradictory = doubts & jax.lax.cond(doubts.any(), positive, lambda: doubts)
     symptoms = {
-        Verdict.INFEASIBLE: ((gap > 20 + 5 * source.size) & (source.lowest(direction, target) > 0), 3),
+        Verdict.INFEASIBLE: (infeasible, 3),
         Verdict.EDGE: (
             (step.allowed < 0.02 + 3 * count * variance)
             & (step.wanted - 3 * step.allowed > small + 30 * count * variance),

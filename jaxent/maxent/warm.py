@@ -59,13 +59,15 @@ class Warm(eqx.Module):
     def worst_cuts(self) -> Callable[[Array], Cuts]:
         return functools.partial(rays.worst_cuts, self.law, self.walk.chains)
 
-    def lowest(self, direction: Array, origin: Array) -> Array:
+    def lowest(self, directions: Array, origin: Array) -> Array:
         chains = self.walk.chains
         points = jnp.concatenate([chains.position, rays.ends(chains, rays.cast(chains))], axis=1)
-        terms = direction[:, None] * (self.law.values(points) - origin[:, None])
-        # Far out, rounding can hide the sign.
-        heights = terms.sum(0) + 1e3 * jnp.finfo(terms.dtype).eps * jnp.abs(terms).sum(0)
-        return heights.min(where=self.law.inside(points) & jnp.isfinite(heights), initial=jnp.inf)
+        offsets = self.law.values(points) - origin[:, None]
+        rounding = (
+            1e3 * jnp.finfo(offsets.dtype).eps * matmul(jnp.abs(directions), jnp.abs(offsets))
+        )  # It can hide a sign.
+        heights = matmul(directions, offsets) + rounding
+        return heights.min(1, where=self.law.inside(points)[None] & jnp.isfinite(heights), initial=jnp.inf)
 
     def measure(self, multipliers: Array, effort: Array) -> tuple["Warm", Moments]:
         """`effort` is the number of states to take from each chain."""

@@ -38,3 +38,18 @@ def test_a_function_may_branch_on_a_plain_argument():
 def test_numpy_inside_is_named():
     with pytest.raises(InputError, match=r"cannot trace `f`.*jax\.numpy"):
         freeze(lambda x: np.exp(x), X, name="f")
+
+
+SCALE = 2.0
+
+
+def test_a_function_that_cannot_have_changed_is_not_traced_again(monkeypatch):
+    data = jnp.ones(3)
+    helper = lambda x: SCALE * x
+    function = lambda x: jnp.sum(helper(x) * data)
+    first = freeze(function, X, name="f")
+    assert freeze(function, X, name="f") is first
+    monkeypatch.setitem(globals(), "SCALE", 5.0)
+    assert freeze(function, X, name="f")(X) == 15
+    data = 2 * data
+    assert freeze(function, X, name="f")(X) == 30

@@ -35,7 +35,7 @@ def test_wishart_and_its_storage(key, tmp_path):
     assert_survives_storage(model, tmp_path, key, 100, features=features)
     with pytest.raises(jaxent.InputError, match="Hand it in again"):
         jaxent.load(tmp_path / "model.jaxent")
-    with pytest.raises(jaxent.InputError, match="not those with which"):
+    with pytest.raises(jaxent.InputError, match="not what this model was made with"):
         jaxent.load(tmp_path / "model.jaxent", features=lambda g: (2 * g, features(g)[1]))
 
 

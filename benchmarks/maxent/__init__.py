@@ -1,0 +1,1 @@
+"""The multiplier solver beside maxentropy and Adam."""

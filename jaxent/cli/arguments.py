@@ -1,0 +1,79 @@
+"""The commands and their options. This module does not import JAX."""
+
+import argparse
+from typing import Any
+
+from jaxent import __version__
+from jaxent.cli.options import add_seed, add_table_options, count
+
+_REPEATED: dict[str, Any] = {"action": "append", "default": []}
+_DEFAULT = " (default: %(default)s)"
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    add_seed(parser)
+    parser.add_argument(
+        "--plot", default="jaxent-demo.png", metavar="FILE", help="where to save the picture" + _DEFAULT
+    )
+
+
+def _learn(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("table", help="a text table, an xlsx workbook, or a saved .jaxent model")
+    parser.add_argument("--rows", type=count, default=10_000, help="how many to write" + _DEFAULT)
+    parser.add_argument("--output", required=True, metavar="FILE", help="a .csv, .tsv or .xlsx file")
+    parser.add_argument("--given", metavar="COLUMN=VALUE", help="a value that every row must have", **_REPEATED)
+    parser.add_argument("--bounds", metavar="COLUMN=LOW:HIGH", help="limits of a column; one may be empty", **_REPEATED)
+    parser.add_argument("--groups", action="store_true", help="learn independent groups of columns apart")
+    parser.add_argument("--plot", metavar="FILE", help="save a picture of given against generated rows")
+    parser.add_argument("--save", metavar="FILE", help="save the model, as a .jaxent file")
+    add_seed(parser)
+    reading = add_table_options(parser)
+    reading.add_argument("--missing", metavar="VALUE", help="what stands for a gap, as in --missing=-999", **_REPEATED)
+    reading.add_argument("--text", metavar="COLUMN", help="a column of codes to keep as text", **_REPEATED)
+
+
+def _motion_file(parser: argparse.ArgumentParser) -> Any:
+    parser.add_argument("--damping", type=float, default=0.05, help="the oscillators' damping ratio" + _DEFAULT)
+    reading = add_table_options(parser)
+    reading.add_argument("--unit", help="of the file's accelerations: g, m/s2, cm/s2, mm/s2, in/s2, ft/s2, %%g or mg")
+    reading.add_argument("--column", help="the name of the accelerations' column, among several")
+    return reading
+
+
+def _spectrum(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("record", help="a PEER AT2 file, or a table of one or two columns")
+    parser.add_argument("--output", required=True, metavar="FILE", help="a .csv, .tsv or .xlsx file")
+    parser.add_argument("--periods", type=float, nargs="+", metavar="T", help="in s (default: 0, and 0.01 to 10)")
+    _motion_file(parser).add_argument("--dt", type=float, help="the time step in s, if the file does not state it")
+
+
+def _accelerograms(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", help="a table of periods and pseudo-accelerations, an AT2 record, or a .jaxent model")
+    parser.add_argument("--output", required=True, metavar="FOLDER", help="a new or empty folder")
+    parser.add_argument("--count", type=count, default=10, help="how many motions to write" + _DEFAULT)
+    parser.add_argument("--duration", type=float, default=20.0, help="in s" + _DEFAULT)
+    parser.add_argument("--dt", type=float, default=0.01, help="the motions' time step in s" + _DEFAULT)
+    parser.add_argument(
+        "--format", choices=("at2", "csv", "opensees"), help="may be repeated (default: at2)", **_REPEATED
+    )
+    parser.add_argument("--envelope", metavar="RECORD", help="a record whose envelope the motions follow")
+    parser.add_argument("--peak", type=float, help="the mean peak acceleration, in g")
+    parser.add_argument("--arias", type=float, help="the mean Arias intensity, in m/s")
+    parser.add_argument("--spread", type=float, help="the spectra's standard deviation over their mean")
+    add_seed(parser)
+    reading = _motion_file(parser)
+    reading.add_argument("--frequency", action=argparse.BooleanOptionalAction, help="whether the first column is in Hz")
+    reading.add_argument(
+        "--from-record", action="store_true", help="the table is a record: match its smoothed spectrum"
+    )
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxent", description="Realisations that honour what you know.")
+    parser.add_argument("--version", action="version", version=f"jaxent {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _demo(commands.add_parser("demo", help="sample a real posterior: the space shuttle's O-rings"))
+    _learn(commands.add_parser("learn", help="generate rows like those of a table"))
+    _spectrum(commands.add_parser("spectrum", help="the response spectrum of a ground-motion record"))
+    _accelerograms(commands.add_parser("accelerograms", help="generate ground motions for a design spectrum"))
+    return parser

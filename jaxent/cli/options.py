@@ -1,0 +1,58 @@
+"""Options that several commands share."""
+
+import argparse
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+from jaxent._base.errors import InputError
+
+_READING = ("decimal", "delimiter", "encoding", "sheet", "header")
+
+
+def count(text: str) -> int:
+    """Also 1e6 and 100_000."""
+    value = float(text)
+    if not (value.is_integer() and value >= 1):
+        raise ValueError(text)
+    return int(value)
+
+
+def seed(text: str) -> int:
+    if not 0 <= int(text) < 2**31:
+        raise ValueError(text)
+    return int(text)
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=seed, default=0, help="the random seed (default: %(default)s)")
+
+
+def add_table_options(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("reading the file (each is found unaided where the file makes it clear)")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--delimiter", type=lambda text: text.replace("\\t", "\t"), help="the character between cells")
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--sheet", help="the name of a workbook's sheet")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
+    return group
+
+
+def table_options(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _READING}
+
+
+def check_outputs(inputs: list[str], outputs: list[str | None], picture: str | None = None) -> None:
+    """Refuse before the work, and never write over an input."""
+    taken = [Path(path).resolve() for path in inputs]
+    for path in filter(None, outputs):
+        place = Path(path).resolve()
+        if place in taken:
+            raise InputError(f"{path} is named twice, so one file would overwrite the other. Choose another name.")
+        if not place.parent.is_dir() or place.is_dir():
+            raise InputError(
+                f"Cannot write {path}: " + ("it is a folder." if place.is_dir() else "its folder is missing.")
+            )
+        taken.append(place)
+    if picture and importlib.util.find_spec("matplotlib") is None:
+        raise InputError("A picture needs matplotlib. Install it, or jaxent with its `plot` extra.")

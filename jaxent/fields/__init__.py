@@ -1,0 +1,30 @@
+"""Random fields and processes: Gaussian, non-Gaussian and matrix-valued, on grids and on scattered points."""
+
+from jaxent.fields.domains import Grid, Points
+from jaxent.fields.estimation import correlation
+from jaxent.fields.expansions import karhunen_loeve
+from jaxent.fields.gaussians import gaussian
+from jaxent.fields.kernels import Exponential, Matern, Separable, Spectrum, Spherical, SquaredExponential
+from jaxent.fields.langevins import langevin
+from jaxent.fields.tensors import elasticity, positive_definite
+from jaxent.fields.translations import translation
+from jaxent.fields.waves import processes
+
+__all__ = [
+    "Exponential",
+    "Grid",
+    "Matern",
+    "Points",
+    "Separable",
+    "Spectrum",
+    "Spherical",
+    "SquaredExponential",
+    "correlation",
+    "elasticity",
+    "gaussian",
+    "karhunen_loeve",
+    "langevin",
+    "positive_definite",
+    "processes",
+    "translation",
+]

@@ -1,0 +1,104 @@
+"""Karhunen-Loève expansions of given realisations (Ghiocel 2005, §20.4.1.1)."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special, stats
+
+from jaxent._base.arrays import to_device
+from jaxent._base.checks import check_choice, check_count, check_key
+from jaxent._base.devices import check_memory
+from jaxent._base.errors import InputError
+from jaxent._base.exact import ExactReport
+from jaxent._base.precision import matmul
+
+
+class Expansion(eqx.Module):
+    """`mean` + Σ √`eigenvalues`[i] zᵢ `modes`[i], in the original or in the transformed space.
+
+    Attributes:
+        modes: (terms, *shape), orthonormal.
+        coefficients: (realisations, terms): the given realisations' own z, uncorrelated and of unit variance.
+        captured: the share of the variance that the terms hold.
+    """
+
+    mean: Array
+    modes: Array
+    eigenvalues: Array
+    coefficients: Array
+    captured: Any
+    report: ExactReport
+    _quantiles: Array | None
+    """In the transformed space: the sorted values at each node."""
+
+    def sample(self, key: Array, n: int) -> Array:
+        """(n, *shape). In the original space each z follows its own observed values, independently of the others."""
+        n = check_count(n, "n")
+        check_memory(24 * n * self.mean.size, f"{n:,} fields of {self.mean.size:,} nodes", "Ask for them in batches.")
+        return _draw(self, check_key(key), n)
+
+    def __repr__(self) -> str:
+        return str(self.report)
+
+
+@eqx.filter_jit
+def _draw(expansion: Expansion, key: Array, n: int) -> Array:
+    (count, terms), dtype = expansion.coefficients.shape, expansion.eigenvalues.dtype
+    modes = expansion.modes.reshape(terms, -1) * jnp.sqrt(expansion.eigenvalues).astype(expansion.modes.dtype)[:, None]
+    if expansion._quantiles is None:
+        z = jnp.take_along_axis(expansion.coefficients, jax.random.randint(key, (n, terms), 0, count), axis=0)
+        return (expansion.mean.ravel()[None] + matmul(z, modes)).reshape(n, *expansion.mean.shape)
+    # Truncation loses variance, which would narrow the marginals.
+    scores = (
+        matmul(jax.random.normal(key, (n, terms), dtype), modes)
+        / jnp.maximum(jnp.linalg.norm(modes, axis=0), 1e-20)[None]
+    )
+    levels = (jnp.arange(count, dtype=dtype) + 0.5) / count
+    values = jax.vmap(jnp.interp, (1, None, 1), 1)(jax.scipy.special.ndtr(scores), levels, expansion._quantiles)
+    return values.reshape(n, *expansion.mean.shape)
+
+
+def karhunen_loeve(realisations: Any, *, terms: int | None = None, space: str = "original") -> Expansion:
+    """A generator from a few realisations of a field, real or complex and not necessarily stationary.
+
+    For the expansion of a kernel, use `gaussian(kernel, domain, method="karhunen-loeve")`.
+
+    Args:
+        realisations: (count, *shape).
+        terms: the default keeps 99% of the variance.
+        space: "original" keeps the covariance, with non-Gaussian coefficients. "transformed" expands the normal
+            scores, with Gaussian coefficients, and so keeps the marginal at each node.
+    """
+    check_choice(space, "space", ("original", "transformed"))
+    given = np.asarray(realisations)
+    if given.ndim < 2 or len(given) < 3 or given.dtype.kind not in "iufc" or not np.isfinite(given).all():
+        raise InputError(
+            "`realisations` must be finite numbers of the shape (count, *shape), with a count of 3 or more."
+        )
+    count, shape, quantiles = len(given), given.shape[1:], None
+    rows = given.reshape(count, -1).astype(np.result_type(given.dtype, float))
+    if space == "transformed":
+        if np.iscomplexobj(rows):
+            raise InputError('Complex values have no normal scores. Use space="original".')
+        quantiles, rows = to_device(np.sort(rows, axis=0)), special.ndtri((stats.rankdata(rows, axis=0) - 0.5) / count)
+    left, values, right = np.linalg.svd(rows - rows.mean(0), full_matrices=False)
+    if not values[0] > 0:
+        raise InputError("The realisations are all the same.")
+    shares, rank = np.cumsum(values**2) / np.sum(values**2), int(np.sum(values > 1e-7 * values[0]))
+    terms = min(int(np.sum(shares < 0.99)) + 1 if terms is None else check_count(terms, "terms"), rank)
+    text = f"{terms} terms in the {space} space hold {shares[terms - 1]:.2%} of the variance of {count:,} realisations."
+    arrays = (
+        rows.mean(0).reshape(shape),
+        right[:terms].reshape(terms, *shape),
+        values[:terms] ** 2 / count,
+        left[:, :terms] * math.sqrt(count),
+    )
+    mean, modes, eigenvalues, coefficients = map(to_device, arrays)
+    return Expansion(
+        mean, modes, eigenvalues, coefficients, shares[terms - 1], ExactReport(jnp.array(True), text), quantiles
+    )

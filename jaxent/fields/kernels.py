@@ -1,0 +1,235 @@
+"""Covariances as functions of the lag."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import ndimage, special
+
+from jaxent._base.arrays import as_array, evaluate, namespace
+from jaxent._base.checks import check_number, is_traced
+from jaxent._base.errors import InputError
+from jaxent._base.precision import matmul
+
+
+class Kernel(eqx.Module):
+    @abc.abstractmethod
+    def __call__(self, lags: Any) -> Any:
+        """The covariance at (..., dimension) lags: in float64 on the host, unless something is traced."""
+
+    def check(self, dimension: int) -> None:
+        """Refuse a domain that the kernel does not fit."""
+
+
+class Radial(Kernel):
+    """`variance` × a profile of the distance in units of `length`, plus a `nugget` at zero distance.
+
+    `length` is a number, or one for each principal axis. `rotation` turns these axes: an angle in radians
+    (anticlockwise, about the third axis), or a matrix whose columns they are.
+    """
+
+    length: Any
+    variance: Any
+    nugget: Any
+    rotation: Any
+
+    def __init__(self, length: Any, variance: Any = 1.0, *, nugget: Any = 0.0, rotation: Any = None) -> None:
+        for value in length if isinstance(length, tuple | list) or np.ndim(length) else [length]:
+            check_number(value, "length")
+        check_number(variance, "variance")
+        check_number(nugget, "nugget", "zero or positive", lambda value: value >= 0)
+        self.length, self.variance, self.nugget = as_array(length, namespace(length)), variance, nugget
+        self.rotation = None if rotation is None else as_array(rotation, namespace(rotation))
+
+    def check(self, dimension: int) -> None:
+        if self.length.shape not in ((), (dimension,)):
+            raise InputError(f"The kernel has {self.length.size} lengths, but the domain has {dimension} axes.")
+        if self.rotation is not None and not is_traced(self.rotation):
+            square = self.rotation.shape == (dimension, dimension)
+            valid = square and np.allclose(self.rotation.T @ self.rotation, np.eye(dimension), atol=1e-4)
+            if not (valid or (self.rotation.ndim == 0 and dimension > 1 and np.isfinite(self.rotation))):
+                raise InputError(f"`rotation` must be an angle, or an orthogonal {dimension} × {dimension} matrix.")
+
+    def metric(self, dimension: int, xp: Any) -> Any:
+        """The matrix that takes a row of lags to units of length."""
+        axes = np.eye(dimension) if self.rotation is None else self.rotation
+        if axes.ndim == 0:
+            plane, turn = np.diag([1.0, 1, 0])[:dimension, :dimension], np.array([[0, -1.0, 0], [1, 0, 0], [0, 0, 0]])
+            parts = (as_array(m[:dimension, :dimension], xp) for m in (np.eye(dimension) - plane, plane, turn))
+            axes = sum(weight * part for weight, part in zip((1, xp.cos(axes), xp.sin(axes)), parts, strict=True))
+        return as_array(axes, xp) / as_array(self.length, xp).reshape(1, -1)
+
+    @abc.abstractmethod
+    def profile(self, distance: Any, xp: Any) -> Any: ...
+
+    def frequencies(self, key: Array, count: int, dimension: int, dtype: Any) -> Array | None:
+        """Draws from the profile's spectrum, if there is a formula."""
+        return None
+
+    def __call__(self, lags: Any) -> Any:
+        xp = namespace(self, lags)
+        lags, metric = as_array(lags, xp), self.metric(np.shape(lags)[-1], xp)
+        scaled = lags @ metric if xp is np else matmul(lags.reshape(-1, len(metric)), metric).reshape(lags.shape)
+        squared = xp.einsum("...i,...i", scaled, scaled) if xp is np else (scaled**2).sum(-1)
+        apart, (variance, nugget) = squared > 1e-24, (as_array(v, xp) for v in (self.variance, self.nugget))
+        return xp.where(apart, variance * self.profile(xp.sqrt(xp.where(apart, squared, 1)), xp), variance + nugget)
+
+
+class SquaredExponential(Radial):
+    """exp(−r² / 2ℓ²)"""
+
+    def profile(self, distance: Any, xp: Any) -> Any:
+        return xp.exp(-(distance**2) / 2)
+
+    def frequencies(self, key: Array, count: int, dimension: int, dtype: Any) -> Array:
+        return jax.random.normal(key, (count, dimension), dtype)
+
+
+class Spherical(Radial):
+    """1 − 3r/2ℓ + r³/2ℓ³, and zero beyond ℓ."""
+
+    def profile(self, distance: Any, xp: Any) -> Any:
+        return (1 - xp.minimum(distance, 1)) ** 2 * (1 + distance / 2)
+
+
+class Matern(Radial):
+    """Of smoothness `nu`, as a function of √(2ν) r / ℓ, which is scikit-learn's convention."""
+
+    nu: float = eqx.field(static=True)
+
+    def __init__(self, nu: float, length: Any, variance: Any = 1.0, **options: Any) -> None:
+        check_number(nu, "nu", "a plain number from 0.05 to 50", lambda value: 0.05 <= value <= 50)
+        super().__init__(length, variance, **options)
+        self.nu = float(nu)
+
+    def profile(self, distance: Any, xp: Any) -> Any:
+        r = math.sqrt(2 * self.nu) * distance
+        if self.nu in (0.5, 1.5, 2.5):
+            return xp.exp(-r) * (1 if self.nu == 0.5 else 1 + r if self.nu == 1.5 else 1 + r + r * r / 3)
+        if xp is not np:  # JAX has no Bessel function of any order.
+            logs = np.linspace(-25, 5, 12_000)
+            return jnp.interp(jnp.log(distance), as_array(logs, jnp), as_array(self.profile(np.exp(logs), np), jnp))
+        scale = (1 - self.nu) * math.log(2) - special.gammaln(self.nu)
+        return np.minimum(np.exp(scale + self.nu * np.log(r) - r + np.log(special.kve(self.nu, np.minimum(r, 1e6)))), 1)
+
+    def frequencies(self, key: Array, count: int, dimension: int, dtype: Any) -> Array:
+        keys = jax.random.split(key)
+        if self.nu == 0.5:
+            squares = jax.random.normal(keys[1], (count, 1), dtype) ** 2
+        else:
+            squares = jax.random.gamma(keys[1], self.nu, (count, 1), dtype) / self.nu
+        return jax.random.normal(keys[0], (count, dimension), dtype) * jax.lax.rsqrt(squares + 1e-24)
+
+
+class Exponential(Matern):
+    """exp(−r / ℓ)"""
+
+    def __init__(self, length: Any, variance: Any = 1.0, **options: Any) -> None:
+        super().__init__(0.5, length, variance, **options)
+
+
+class Separable(Kernel):
+    """The product of one kernel for each axis."""
+
+    factors: tuple[Kernel, ...]
+
+    def __init__(self, *factors: Any) -> None:
+        self.factors = tuple(as_kernel(factor, 1) for factor in factors)
+
+    def check(self, dimension: int) -> None:
+        if len(self.factors) != dimension:
+            raise InputError(
+                f"The Separable kernel has {len(self.factors)} factors, but the domain has {dimension} axes."
+            )
+
+    def __call__(self, lags: Any) -> Any:
+        return math.prod(factor(lags[..., axis : axis + 1]) for axis, factor in enumerate(self.factors))
+
+
+class Function(Kernel):
+    """A user's function of one lag."""
+
+    function: Callable[[Any], Any] = eqx.field(static=True)
+
+    def __call__(self, lags: Any) -> Any:
+        flat = np.reshape(lags, (-1, lags.shape[-1]))
+        try:
+            values = evaluate(jax.vmap(self.function), flat)
+        except jax.errors.JAXTypeError:  # It is written with NumPy.
+            values = evaluate(lambda rows: [self.function(row) for row in rows], flat)
+        if values.size != len(flat) or not np.isfinite(values).all():
+            raise InputError(
+                "A kernel must return one finite number for one lag, a vector with an entry for each axis."
+            )
+        return values.reshape(lags.shape[:-1])
+
+
+class Spectrum(Kernel):
+    """The covariance ∫ S(ω) exp(i ω·lag) dω of a two-sided density in angular frequency.
+
+    `density` takes one array of frequencies for each axis. It is tabulated for the domain on which it is used.
+    """
+
+    density: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, lags: Any) -> Any:
+        raise InputError("A Spectrum has values only on a domain. Use the `kernel` of the field that is made from it.")
+
+    def at(self, axes: list[np.ndarray]) -> np.ndarray:
+        values = np.broadcast_to(
+            evaluate(self.density, *np.meshgrid(*axes, indexing="ij")), [len(axis) for axis in axes]
+        )
+        if not np.all((values >= 0) & (values < np.inf)):
+            raise InputError(
+                "The spectral density must be finite and never negative, at zero and negative frequencies too."
+            )
+        return values
+
+
+class Periodic(Kernel):
+    """Multilinear between its `values` at the lags of a periodic grid. That keeps it positive definite."""
+
+    values: Any
+    spacing: tuple[float, ...] = eqx.field(static=True)
+
+    def __call__(self, lags: Any) -> Any:
+        places = np.moveaxis(np.asarray(lags) / self.spacing, -1, 0)
+        flat = ndimage.map_coordinates(self.values, places.reshape(len(places), -1), order=1, mode="grid-wrap")
+        return flat.reshape(places.shape[1:])
+
+
+class Stretched(Kernel):
+    kernel: Kernel
+    factors: Any
+
+    def __call__(self, lags: Any) -> Any:
+        return self.kernel(lags / self.factors)
+
+
+def as_kernel(kernel: Any, dimension: int) -> Kernel:
+    if isinstance(kernel, type) or not callable(kernel):
+        raise InputError(
+            f"The kernel must be one such as fields.Exponential(20.0), or a function of the lag, not {kernel!r}."
+        )
+    kernel = kernel if isinstance(kernel, Kernel) else Function(kernel)
+    kernel.check(dimension)
+    return kernel
+
+
+def variance_of(kernel: Kernel, dimension: int) -> Any:
+    variance = kernel(np.zeros((1, dimension)))[0].real
+    if not is_traced(variance) and not variance > 0:
+        raise InputError(f"The kernel must be positive at zero lag, where it is the variance, not {variance:g}.")
+    return variance
+
+
+def covariance_between(kernel: Kernel, first: np.ndarray, second: np.ndarray) -> Any:
+    parts = np.array_split(first, math.ceil(len(first) * len(second) / 2**21))
+    blocks = [kernel(part[:, None] - second[None]) for part in parts]
+    return namespace(blocks).concatenate(blocks)

@@ -1,0 +1,185 @@
+"""Ways to draw a centred Gaussian field at all nodes."""
+
+import abc
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.devices import on_cpu
+from jaxent._base.precision import matmul
+from jaxent.engine.noise import gaussian, key_at, seed_from
+from jaxent.fields.kernels import Radial
+
+
+def white(key: Array, rows: int, columns: int, dtype: Any) -> Array:
+    return gaussian(key_at(seed_from(key), 0), (rows, columns), dtype)
+
+
+def in_batches(function: Any, key: Array, count: int, batch: int) -> Any:
+    """`count` results of `function(key, batch)`, whose working memory is that of one batch."""
+    rounds = -(-count // batch)
+    batches = jax.lax.map(lambda key: function(key, -(-count // rounds)), jax.random.split(key, rounds))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], batches)
+
+
+class Sampler(eqx.Module):
+    @abc.abstractmethod
+    def draw(self, key: Array, count: int) -> Array:
+        """(count, nodes)"""
+
+    @property
+    @abc.abstractmethod
+    def footprint(self) -> int:
+        """Numbers held while one field is drawn."""
+
+    @property
+    def batch(self) -> int:
+        return 2 * max((2**19 if on_cpu() else 2**25) // self.footprint, 1)
+
+
+class Circulant(Sampler):
+    """One complex transform gives two independent fields."""
+
+    amplitudes: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def footprint(self) -> int:
+        return 2 * self.amplitudes.size
+
+    def draw(self, key: Array, count: int) -> Array:
+        sizes, pairs = self.amplitudes.shape, -(-count // 2)
+        rows = pairs * math.prod(sizes[:-1])
+        real, imaginary = (
+            white(k, rows, sizes[-1], self.amplitudes.dtype).reshape(pairs, *sizes) for k in jax.random.split(key)
+        )
+        field = jax.lax.complex(self.amplitudes[None] * real, self.amplitudes[None] * imaginary)
+        for size in reversed(self.shape):  # Each axis is cut to the grid before the next is transformed.
+            field = jnp.moveaxis(jnp.fft.fft(field)[..., :size], -1, 1)
+        return jnp.concatenate([field.real, field.imag])[:count].reshape(count, -1)
+
+
+class Factor(Sampler):
+    """`matrix` times white noise: a Cholesky factor, or modes. A complex one gives a circular complex field."""
+
+    matrix: Array
+    index: Array | None = None
+    """The row of each node, where nodes coincide."""
+
+    @property
+    def footprint(self) -> int:
+        return max(self.matrix.shape) // 4 + 1
+
+    def draw(self, key: Array, count: int) -> Array:
+        noise = lambda key: white(key, count, self.matrix.shape[1], self.matrix.real.dtype)
+        z = (
+            jax.lax.complex(*map(noise, jax.random.split(key))) * math.sqrt(0.5)
+            if jnp.iscomplexobj(self.matrix)
+            else noise(key)
+        )
+        field = matmul(z, self.matrix.T)
+        return field if self.index is None else field[:, self.index]
+
+
+class Waves(Sampler):
+    """A sum of cosines whose frequencies are drawn anew from the spectrum for each field.
+
+    The covariance is then exact. Each value is Gaussian, and the field as a whole nearly so.
+    """
+
+    points: Array
+    """(dimension, nodes), about their centre."""
+    deviation: Array
+    nugget: Array
+    kernel: Radial | None
+    cumulative: Array | None
+    """Without a formula, frequencies are those of a padded grid, with these running sums of probability."""
+    index: Array | None
+    periods: tuple[tuple[int, float], ...] = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+
+    @property
+    def footprint(self) -> int:
+        return 2**20 + self.points.size
+
+    def _turns(self, key: Array) -> Array:
+        """Frequencies in turns per unit length."""
+        dimension, dtype = len(self.points), self.points.dtype
+        if self.kernel is not None:
+            unit: Any = self.kernel.frequencies(key, self.count, dimension, dtype)
+            return matmul(unit, self.kernel.metric(dimension, jnp).astype(dtype).T) / (2 * math.pi)
+        assert self.cumulative is not None
+        chosen = jnp.searchsorted(self.cumulative, jax.random.uniform(key, (self.count,), dtype))
+        places = jnp.unravel_index(chosen, [size for size, _ in self.periods])
+        axes = [jnp.asarray(np.fft.fftfreq(*period), dtype)[k] for period, k in zip(self.periods, places, strict=True)]
+        return jnp.stack(axes, axis=1)
+
+    def _one(self, key: Array) -> Array:
+        keys, dtype, size = jax.random.split(key, 4), self.points.dtype, self.points.shape[1]
+        turns, phases = self._turns(keys[0]), jax.random.uniform(keys[1], (self.count,), dtype)
+        heights = jnp.linalg.norm(white(keys[2], 2, self.count, dtype), axis=0) * self.deviation / math.sqrt(self.count)
+        group = math.gcd(self.count, 8)
+
+        def add(total: Array, waves: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            for turn, phase, height in zip(*waves, strict=True):
+                total = total + height * _cosine(phase + sum(t * x for t, x in zip(turn, self.points, strict=True)))
+            return total, None
+
+        waves = jax.tree.map(lambda a: a.reshape(-1, group, *a.shape[1:]), (turns, phases, heights))
+        field = jax.lax.scan(add, jnp.sqrt(self.nugget) * white(keys[3], 1, size, dtype)[0], waves)[0]
+        return field if self.index is None else field[self.index]
+
+    def draw(self, key: Array, count: int) -> Array:
+        return jax.lax.map(self._one, jax.random.split(key, count))
+
+
+def _cosine(turns: Array) -> Array:
+    """cos 2πt. On a CPU, XLA's own does not vectorise, and a series is right to 1e-7."""
+    if not on_cpu() or turns.dtype == jnp.float64:
+        return jnp.cos(2 * math.pi * turns)
+    angle = 2 * math.pi * (0.25 - jnp.abs(turns - jnp.floor(turns + 0.5)))
+    terms = [(-1) ** (power // 2) / math.factorial(power) for power in range(11, 0, -2)]
+    return angle * functools.reduce(lambda total, term: total * angle * angle + term, terms)  # type: ignore[operator]
+
+
+class Unit(Sampler):
+    """Another sampler, scaled to unit variance."""
+
+    inner: Sampler
+    deviation: Array
+
+    @property
+    def footprint(self) -> int:
+        return self.inner.footprint
+
+    def draw(self, key: Array, count: int) -> Array:
+        return self.inner.draw(key, count) / self.deviation
+
+
+class Markov(Sampler):
+    """A linear state that is stepped exactly along a line, and read through `output`."""
+
+    transition: Array
+    innovation: Array
+    start: Array
+    output: Array
+    steps: int = eqx.field(static=True)
+
+    @property
+    def footprint(self) -> int:
+        return self.steps
+
+    def draw(self, key: Array, count: int) -> Array:
+        seed, shape = seed_from(key), (len(self.output), count)
+        noise = lambda clock: gaussian(key_at(seed, clock), shape, self.output.dtype)
+
+        def step(state: Array, clock: Array) -> tuple[Array, Array]:
+            return matmul(self.transition, state) + matmul(self.innovation, noise(clock)), matmul(self.output, state)
+
+        return jax.lax.scan(step, matmul(self.start, noise(-1)), jnp.arange(self.steps))[1].T

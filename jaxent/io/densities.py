@@ -1,0 +1,145 @@
+"""The stored parts of models that hold chains. They are named one by one, so that the engine is free to change."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.compiling import compiled
+from jaxent._base.errors import InputError
+from jaxent._base.frozen import freeze
+from jaxent._base.precision import as_floats
+from jaxent._base.trees import flatten, unflatten
+from jaxent.engine.adjusted import Adjusted
+from jaxent.engine.chains import Chains, Walk, no_outcome
+from jaxent.engine.fresh import Ensemble
+from jaxent.engine.scales import Scales
+from jaxent.engine.space import Space, make_space
+from jaxent.engine.supports import Region, Smoothed
+from jaxent.engine.target import Target, freeze_potential, over_chains
+from jaxent.engine.unadjusted import BAOAB, AdaptiveVerlet, StormerVerlet
+from jaxent.fields.coupled import Coupled, whitened
+from jaxent.fields.langevins import LangevinField
+from jaxent.fields.tensors import bartlett_potential
+from jaxent.io.trees import Handed
+from jaxent.maxent.fitting import flat_potential
+from jaxent.maxent.model import Model
+from jaxent.maxent.tilted import Tilted
+from jaxent.seismic.motions import white_potential
+
+_KERNEL = ("step", "length", "persistence", "curvature")
+_NAMED = ("target", "achieved", "stderr")
+_SCHEMES: dict[str, Any] = {"StormerVerlet": StormerVerlet, "AdaptiveVerlet": AdaptiveVerlet, "BAOAB": BAOAB}
+_MISMATCH = "What was handed in is not what this model was made with. Pass the same functions, unchanged."
+
+
+def _space_parts(space: Space) -> dict[str, Any]:
+    leaves = jax.tree.leaves(space.start, is_leaf=lambda node: type(node) not in (dict, list, tuple, type(None)))
+    plain = all(isinstance(leaf, Array) for leaf in leaves)
+    has_region = any(isinstance(s.support if isinstance(s, Smoothed) else s, Region) for s in space.supports)
+    storable = not has_region and (plain or space.prefix.num_nodes == 1)
+    return {
+        "support": space.prefix.unflatten(space.supports) if storable else Handed("support"),
+        "like": space.start if plain else Handed("init"),
+        "start": flatten(space.start),
+    }
+
+
+def _build_space(support: Any, like: Any, start: Array) -> Space:
+    like = as_floats(like, "init")
+    if flatten(like).size != start.size:
+        raise InputError(_MISMATCH)
+    return make_space(unflatten(start, like), support)
+
+
+@compiled("setup")
+def _witness(target: Target, position: Array) -> Array:
+    """Values at some states, by which the functions that are handed in again are recognised."""
+    base = over_chains(lambda u: target.potential(target.space.point(u)).astype(u.dtype))(position)
+    rows = jnp.stack([base, target.inside(position).astype(base.dtype)])
+    return jnp.concatenate([target.values(position)[:-1], rows]) if isinstance(target, Tilted) else rows
+
+
+def _recognise(target: Target, position: Array, stored: Array) -> None:
+    seen = np.asarray(_witness(target, position)) if target.space.size == len(position) else np.zeros(())
+    scale = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(1, keepdims=True)
+    if seen.shape != stored.shape or not np.allclose(seen, stored, 0, 1e-3 * scale, equal_nan=True):
+        raise InputError(_MISMATCH)
+
+
+def model_parts(model: Model, features: Any = None) -> dict[str, Any]:
+    """`features` are those of a model that jaxent itself set up."""
+    law: Any = model._ensemble.target
+    kernel: Any = model._ensemble.walk.kernel.finished()
+    chains = model._ensemble.walk.chains
+    flat = not law.potential.program.jaxpr.eqns and law.potential(law.space.start) == 0
+    return {
+        "features": Handed("features") if features is None else features,
+        "base": None if flat else Handed("base") if features is None else "white",
+        "space": _space_parts(law.space),
+        "multipliers": law.multipliers,
+        "stderr": flatten(model.stderr),
+        "report": dataclasses.replace(model.report, **{name: flatten(getattr(model.report, name)) for name in _NAMED}),
+        "scaffold": (law.centre, law.width),
+        "chains": tuple(chains),
+        "kernel": {name: getattr(kernel, name) for name in _KERNEL},
+        "scales": tuple(getattr(kernel.scales, name) for name in ("diagonal", "coupled", "matrix", "basis")),
+        "memory": model._ensemble.memory,
+        "key": model._key,
+        "witness": _witness(law, chains.position[:, :16]),
+    }
+
+
+def build_model(**parts: Any) -> Model:
+    space = _build_space(**parts["space"])
+    features = freeze(parts["features"], space.start, name="features")
+    base = freeze_potential(
+        white_potential if parts["base"] == "white" else parts["base"] or flat_potential, space, name="base"
+    )
+    law, chains = Tilted(base, space, features, parts["multipliers"], *parts["scaffold"]), Chains(*parts["chains"])
+    _recognise(law, chains.position[:, :16], parts["witness"])
+    scales = Scales(*parts["scales"])
+    kernel = dataclasses.replace(
+        Adjusted().kernel(scales.diagonal, chains.count).finished(), scales=scales, **parts["kernel"]
+    )
+    named = lambda vector: unflatten(vector, features.output)
+    report = dataclasses.replace(parts["report"], **{name: named(getattr(parts["report"], name)) for name in _NAMED})
+    ensemble = Ensemble(law, Walk(kernel, chains, no_outcome(chains.count)), parts["memory"])
+    return Model(named(law.multipliers[:-1]), named(parts["stderr"]), report, ensemble, parts["key"])
+
+
+def field_parts(field: LangevinField, of_matrices: bool = False) -> dict[str, Any]:
+    target, scheme = field._target, field._kernel.scheme
+    goal: Any = target.goal
+    probes = target.coordinates(
+        jnp.ones_like(target.centre)[:, None] * jnp.array([[0, 0.3, -0.2]], target.centre.dtype)
+    )
+    return {
+        "potential": None if of_matrices else Handed("potential"),
+        "args": goal.potential.arguments if of_matrices else Handed("args", ()),
+        "space": None if isinstance(goal, Tilted) else _space_parts(goal.space),
+        "whitening": (target.centre, target.root),
+        "scheme": type(scheme).__name__,
+        "settings": {name: getattr(scheme, name) for name in ("step", "damping", "decay") if hasattr(scheme, name)},
+        "noises": field._kernel.noises,
+        "domain": field.domain,
+        "report": field.report,
+        "witness": (probes, _witness(goal, probes)),
+    }
+
+
+def build_field(**parts: Any) -> LangevinField:
+    potential = parts["potential"] or bartlett_potential
+    if isinstance(potential, Model) != (parts["space"] is None):
+        raise InputError(_MISMATCH)
+    if isinstance(potential, Model):
+        goal = potential._ensemble.target
+    else:
+        space = _build_space(**parts["space"])
+        goal = Target(freeze_potential(potential, space, parts["args"]), space)
+    _recognise(goal, *parts["witness"])
+    kernel = Coupled(_SCHEMES[parts["scheme"]](**parts["settings"]), parts["noises"], parts["domain"].size)
+    return LangevinField(parts["domain"], parts["report"], whitened(goal, *parts["whitening"]), kernel)

@@ -1,0 +1,174 @@
+"""Models as JSON and a list of arrays. Only the classes named here can be stored or built, and nothing is executed."""
+
+import dataclasses
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxent._base.errors import InputError
+
+# The names on the left, and each class's fields without their underscores, are part of the format.
+KINDS = {
+    "exact report": "_base.exact:ExactReport",
+    "box": "engine.supports:Box",
+    "positive": "engine.supports:Positive",
+    "positive definite": "engine.supports:PositiveDefinite",
+    "polytope": "engine.supports:Polytope",
+    "smoothed": "engine.supports:Smoothed",
+    "maxent model": "maxent.model:Model",
+    "maxent report": "maxent.report:Report",
+    "reweighted": "maxent.reweighting:Reweighted",
+    "full ensemble": "matrices.full:FullEnsemble",
+    "pattern ensemble": "matrices.patterned:PatternEnsemble",
+    "pattern factors": "matrices.factors:Factors",
+    "positive expansion": "matrices.expansion:PositiveExpansion",
+    "expansion features": "matrices.expansion:ExpansionFeatures",
+    "table model": "plom.model:Model",
+    "table tilt": "plom.model:Tilt",
+    "table report": "plom.report:Report",
+    "table layout": "plom.table:Layout",
+    "table column": "plom.columns:Column",
+    "table generator": "plom.generator:Generator",
+    "manifold": "plom.manifold:Manifold",
+    "manifold summary": "plom.manifold:Summary",
+    "reduced law": "plom.reduced:Reduced",
+    "replicas": "plom.reduced:Replicas",
+    "replica state": "plom.reduced:State",
+    "normal": "marginals.named:Normal",
+    "lognormal": "marginals.named:LogNormal",
+    "gumbel": "marginals.named:Gumbel",
+    "weibull": "marginals.named:Weibull",
+    "uniform": "marginals.named:Uniform",
+    "tabulated marginal": "marginals.core:Tabulated",
+    "correlation map": "marginals.hermite:CorrelationMap",
+    "grid": "fields.domains:Grid",
+    "points": "fields.domains:Points",
+    "exponential kernel": "fields.kernels:Exponential",
+    "squared exponential kernel": "fields.kernels:SquaredExponential",
+    "matern kernel": "fields.kernels:Matern",
+    "spherical kernel": "fields.kernels:Spherical",
+    "separable kernel": "fields.kernels:Separable",
+    "function kernel": "fields.kernels:Function",
+    "periodic kernel": "fields.kernels:Periodic",
+    "warped kernel": "fields.underlying:Warped",
+    "circulant sampler": "fields.samplers:Circulant",
+    "factor sampler": "fields.samplers:Factor",
+    "wave sampler": "fields.samplers:Waves",
+    "markov sampler": "fields.samplers:Markov",
+    "kriged sampler": "fields.conditioning:Kriged",
+    "unit sampler": "fields.samplers:Unit",
+    "gaussian field": "fields.gaussians:GaussianField",
+    "gaussian field report": "fields.gaussians:Report",
+    "observations": "fields.gaussians:Observations",
+    "translation field": "fields.translations:TranslationField",
+    "translation report": "fields.translations:Report",
+    "point map": "fields.translations:PointMap",
+    "langevin field": "fields.langevins:LangevinField",
+    "langevin report": "fields.langevins:Report",
+    "matrix field": "fields.tensors:MatrixField",
+    "field expansion": "fields.expansions:Expansion",
+    "processes": "fields.waves:Processes",
+    "motion model": "seismic.model:Model",
+    "motion report": "seismic.model:Report",
+    "motion features": "seismic.motions:MotionFeatures",
+    "motion shaping": "seismic.motions:Shaping",
+    "oscillators": "seismic.oscillators:Oscillators",
+    "oscillator bank": "seismic.oscillators:Bank",
+}
+_FUNCTIONS = {"features": "features", "function": "kernel", "trend": "mean"}  # From a field to a keyword of `load`.
+_NAMES = {f"jaxent.{place}": kind for kind, place in KINDS.items()}
+
+
+@dataclasses.dataclass(frozen=True)
+class Handed:
+    """Stands for something of the user's that must be handed to `load`, under this keyword."""
+
+    keyword: str
+    default: Any = None
+
+
+def _take(handed: dict[str, Any], keyword: str, default: Any = None) -> Any:
+    """Several functions under one keyword are handed in as a list, which is used up in order."""
+    value = handed.get(keyword, default)
+    value = (value.pop(0) if value else None) if keyword == "kernel" and isinstance(value, list) else value
+    if value is None:
+        raise InputError(f"This model was made with your own `{keyword}`. Hand it in again: load(path, {keyword}=...).")
+    return value
+
+
+def kind_of(value: Any) -> str | None:
+    return _NAMES.get(f"{type(value).__module__}:{type(value).__name__}")
+
+
+def _is_function(value: Any) -> bool:
+    return callable(value) and kind_of(value) is None
+
+
+def _fields(cls: Any) -> dict[str, str]:
+    names = cls._fields if issubclass(cls, tuple) else [field.name for field in dataclasses.fields(cls)]
+    return {name.lstrip("_"): name for name in names}
+
+
+def encode(value: Any, arrays: list[np.ndarray], special: dict[str, Callable[[Any], dict[str, Any]]]) -> Any:
+    """`special[kind]` gives the parts of a kind that is not stored field by field."""
+    again = lambda part: encode(part, arrays, special)
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        arrays.append(np.asarray(value))
+        return {"device array" if isinstance(value, jax.Array) else "array": len(arrays) - 1}
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, float):
+        return {"float": repr(value)}
+    if isinstance(value, Handed):
+        return {"handed": [value.keyword, again(value.default)]}
+    if kind := kind_of(value):
+        parts = (
+            special[kind](value) if kind in special else {s: getattr(value, n) for s, n in _fields(type(value)).items()}
+        )
+        parts |= {
+            name: Handed(_FUNCTIONS[name]) for name, part in parts.items() if name in _FUNCTIONS and _is_function(part)
+        }
+        return {"kind": kind, "parts": {name: again(part) for name, part in parts.items()}}
+    if type(value) is dict:
+        return {"dict": [[again(key), again(part)] for key, part in value.items()]}
+    if type(value) in (list, tuple):
+        return {type(value).__name__: list(map(again, value))}
+    raise InputError(f"A {type(value).__name__} cannot be stored. Use dictionaries, lists and tuples of arrays.")
+
+
+def decode(node: Any, arrays: Callable[[int], np.ndarray], special: dict[str, Any], handed: dict[str, Any]) -> Any:
+    again = lambda part: decode(part, arrays, special, handed)
+    if not isinstance(node, dict):
+        return node
+    if "kind" in node:
+        parts = {name: again(part) for name, part in node["parts"].items()}
+        if node["kind"] in special:
+            return special[node["kind"]](**parts)
+        module, name = KINDS[node["kind"]].split(":")
+        cls = getattr(importlib.import_module(f"jaxent.{module}"), name)
+        if issubclass(cls, tuple):
+            return cls(**parts)
+        built = object.__new__(cls)
+        for stored, field in _fields(cls).items():
+            object.__setattr__(built, field, parts[stored])
+        return built
+    ((tag, content),) = node.items()
+    if tag == "handed":
+        return _take(handed, content[0], again(content[1]))
+    if tag == "device array":
+        array = arrays(content)
+        if array.dtype == np.float64 and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+            raise InputError('This model is in float64. First call jax.config.update("jax_enable_x64", True).')
+        return jnp.asarray(array)
+    readers: dict[str, Callable[[Any], Any]] = {
+        "array": lambda index: arrays(index)[()],
+        "float": float,
+        "dict": lambda pairs: {again(key): again(part) for key, part in pairs},
+        "list": lambda parts: list(map(again, parts)),
+        "tuple": lambda parts: tuple(map(again, parts)),
+    }
+    return readers[tag](content)

@@ -1,0 +1,96 @@
+"""Marginals from other libraries' laws, from observations and from densities."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxent._base.arrays import evaluate
+from jaxent._base.checks import is_traced
+from jaxent._base.errors import InputError
+from jaxent.marginals.core import SCORES, Marginal, from_probabilities, tabulate
+
+
+def as_marginal(law: Any) -> Marginal:
+    """From jaxent's own, a SciPy law, a NumPyro law or an array of observations."""
+    if isinstance(law, Marginal):
+        return law
+    if is_traced(law):
+        raise InputError("This marginal is tabulated on the host, so call `marginals.as_marginal` on it outside `jit`.")
+    if hasattr(law, "log_prob") and hasattr(law, "support"):
+        if law.batch_shape or law.event_shape or law.support.is_discrete:
+            raise InputError("A NumPyro marginal must be the continuous law of one number.")
+        sides = (
+            float(getattr(law.support, side, far)) for side, far in (("lower_bound", -np.inf), ("upper_bound", np.inf))
+        )
+        return _from_log_density(law.log_prob, *sides)
+    for lower, upper in (("ppf", "isf"), ("icdf", "iccdf")):
+        if hasattr(law, upper):
+            tail = special.ndtr(-np.abs(SCORES))
+            try:
+                with np.errstate(all="ignore"):
+                    values = np.concatenate(
+                        [getattr(law, lower)(tail[SCORES < 0]), getattr(law, upper)(tail[SCORES >= 0])]
+                    )
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"A SciPy marginal needs one value for each parameter, as in gamma(2.0): {error}"
+                ) from None
+            return tabulate(values, steps=lower == "ppf" and hasattr(law, "pmf"))
+    return empirical(law)
+
+
+def empirical(observations: Any) -> Marginal:
+    """Linear between the sorted observations, and never beyond them."""
+    try:
+        values = np.sort(np.asarray(observations, float).ravel())
+    except (TypeError, ValueError):
+        raise InputError(
+            f"A marginal must be one of jaxent's, a SciPy or NumPyro law, or observations, not {type(observations).__name__}."
+        ) from None
+    if len(values) < 2 or not np.isfinite(values).all() or values[0] == values[-1]:
+        raise InputError("The observations of a marginal must be finite, and hold at least two different values.")
+    return tabulate(np.interp(special.ndtr(SCORES), (np.arange(len(values)) + 0.5) / len(values), values))
+
+
+def from_density(density: Callable[[Any], Any], lower: float = -np.inf, upper: float = np.inf) -> Marginal:
+    """The inverse transform of any density, which takes an array and need not be normalised."""
+    if not lower < upper:
+        raise InputError(f"`lower` must be below `upper`, not {lower!r} and {upper!r}.")
+
+    def logarithm(x: np.ndarray) -> np.ndarray:
+        values = np.broadcast_to(evaluate(density, x), x.shape)
+        if (values < 0).any():
+            raise InputError(f"The density is negative at {x[np.argmax(values < 0)]:g}. Give its `lower` and `upper`.")
+        return np.log(values)
+
+    return _from_log_density(logarithm, lower, upper)
+
+
+def _from_log_density(log_density: Callable[[Any], Any], lower: float, upper: float) -> Marginal:
+    """Integrate on points that start at every order of magnitude, and are then placed where the mass is."""
+    offsets = np.logspace(-30, 30, 12_001)
+    starts = [anchor + sign * offsets for anchor in {0.0, lower, upper} if np.isfinite(anchor) for sign in (-1, 1)]
+    x = np.concatenate([*starts, np.linspace(lower, upper, 10_001) if np.isfinite(upper - lower) else []])
+    for _ in range(4):
+        x = np.unique(x[(x > lower) & (x < upper)])
+        logs = np.nan_to_num(evaluate(log_density, x), nan=-1e300, neginf=-1e300, posinf=-1e300)
+        if logs.max() <= -1e300:
+            raise InputError(
+                "The density is zero or NaN wherever it was tried. Give a `lower` and `upper` near its mass."
+            )
+        # Each piece is integrated as an exponential.
+        fall = np.maximum(np.abs(np.diff(logs)), 1e-12)
+        mass = (
+            np.diff(x) * np.exp(np.maximum(logs[1:], logs[:-1]) - logs.max()) * -np.expm1(-fall) / np.minimum(fall, 50)
+        )
+        below, above = (
+            np.append(0, np.cumsum(mass)) / mass.sum(),
+            np.append(np.cumsum(mass[::-1])[::-1], 0) / mass.sum(),
+        )
+        law: Any = from_probabilities(x, below, above)
+        if mass[np.abs(x[1:]) > 1e28].sum() > 1e-6 * mass.sum():
+            raise InputError("The density does not integrate. Give its `lower` and `upper`.")
+        x = np.concatenate([x, np.interp(np.arange(0, len(SCORES) - 1, 0.2), np.arange(len(SCORES)), law.values)])
+    return law

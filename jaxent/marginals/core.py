@@ -1,0 +1,123 @@
+"""A law as the rising map from a standard normal value. Unlike a probability, that keeps both tails in float32."""
+
+import abc
+from types import SimpleNamespace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from jaxent._base.arrays import as_array, default_float, namespace
+from jaxent._base.checks import check_count, check_key
+from jaxent._base.errors import InputError
+from jaxent._base.exact import ExactReport
+from jaxent._base.precision import as_floats
+
+REACH = 8.0
+SCORES = np.linspace(-REACH, REACH, 2**13 + 1)
+"""The normal values at which maps are tabulated and integrated."""
+WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+
+HOST = SimpleNamespace(xp=np, special=scipy.special)
+DEVICE = SimpleNamespace(xp=jnp, special=jax.scipy.special)
+
+
+class Marginal(eqx.Module):
+    """The law of one number. Its methods work entry by entry, on the device."""
+
+    @abc.abstractmethod
+    def forward(self, z: Any, on: Any) -> Any:
+        """The map, `on` HOST or DEVICE."""
+
+    @abc.abstractmethod
+    def backward(self, x: Any, on: Any) -> Any:
+        """Its inverse: −∞ below the law's range, and +∞ above."""
+
+    def _cast(self, x: Any) -> tuple["Marginal", Array]:
+        x = as_floats(x, "x")
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), self), x
+
+    def from_normal(self, z: Any) -> Array:
+        """The quantile at the probability Φ(z)."""
+        law, z = self._cast(z)
+        return law.forward(z, DEVICE)
+
+    def to_normal(self, x: Any) -> Array:
+        law, x = self._cast(x)
+        return law.backward(x, DEVICE)
+
+    def quantile(self, p: Any) -> Array:
+        return self.from_normal(jax.scipy.special.ndtri(as_floats(p, "p")))
+
+    def cdf(self, x: Any) -> Array:
+        return jax.scipy.special.ndtr(self.to_normal(x))
+
+    def sample(self, key: Array, n: int) -> Array:
+        return self.from_normal(jax.random.normal(check_key(key), (check_count(n, "n"),), default_float()))
+
+    def table(self) -> Any:
+        """The map at `SCORES`: in float64 on the host, unless the law is traced."""
+        if namespace(self) is jnp:
+            return self.from_normal(as_array(SCORES, jnp))
+        with np.errstate(all="ignore"):
+            return self.on_host().forward(SCORES, HOST)
+
+    def on_host(self) -> "Marginal":
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
+
+    @property
+    def mean(self) -> Any:
+        return (as_array(WEIGHTS, namespace(self)) * self.table()).sum()
+
+    @property
+    def std(self) -> Any:
+        return (as_array(WEIGHTS, namespace(self)) * (self.table() - self.mean) ** 2).sum() ** 0.5
+
+    @property
+    def report(self) -> ExactReport:
+        return ExactReport(jnp.isfinite(self.from_normal(0.0)), "Exact: independent draws by the inverse transform.")
+
+
+class Tabulated(Marginal):
+    """Linear between its `values` at `SCORES`, or in steps for a law on separate points."""
+
+    values: Any
+    steps: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        if np.isnan(self.values).any() or not self.values[0] < self.values[-1]:
+            raise InputError("The law has no quantiles, or no spread. Check its parameters.")
+
+    def forward(self, z: Any, on: Any) -> Any:
+        xp, last = on.xp, len(SCORES) - 1
+        place = xp.clip(z * (last / (2 * REACH)), -last // 2, last // 2)
+        floor = xp.minimum(xp.floor(place), last // 2 - 1)
+        index, share = floor.astype("int32") + last // 2, place - floor
+        low, high = self.values[index], self.values[index + 1]
+        return xp.where(share < 0.5, low, high) + 0 * share if self.steps else low + share * (high - low)
+
+    def backward(self, x: Any, on: Any) -> Any:
+        xp, values = on.xp, self.values
+        index = xp.clip(xp.searchsorted(values, x, side="right"), 1, len(SCORES) - 1)
+        gap = values[index] - values[index - 1]
+        share = 0.5 if self.steps else (x - values[index - 1]) / xp.where(gap > 0, gap, 1)
+        z = ((index - 1 - len(SCORES) // 2).astype(gap.dtype) + share) * (2 * REACH / (len(SCORES) - 1))
+        return xp.where(x < values[0], -np.inf, xp.where(x >= values[-1], np.inf, z))
+
+
+def tabulate(values: np.ndarray, steps: bool = False) -> Tabulated:
+    """Where a far quantile could not be computed, the last one that could stands in."""
+    finite = np.flatnonzero(np.isfinite(values))
+    if len(finite) < len(values) / 2:
+        raise InputError("The law has no quantiles. Check its parameters.")
+    return Tabulated(np.maximum.accumulate(np.interp(np.arange(len(values)), finite, values[finite])), steps)
+
+
+def from_probabilities(x: np.ndarray, below: np.ndarray, above: np.ndarray) -> Tabulated:
+    """From rising points and the probability on each side of them."""
+    z = np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
+    return tabulate(np.interp(SCORES, np.maximum.accumulate(np.clip(z, -40, 40)), x))

@@ -1,0 +1,68 @@
+"""Latent rows from the manifolds of all groups, batch after batch."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.checks import is_traced
+from jaxent._base.errors import ConvergenceError
+from jaxent._base.precision import matmul
+from jaxent.plom.manifold import Manifold
+from jaxent.plom.reduced import Replicas
+
+
+def host_random(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+
+
+class Generator(eqx.Module):
+    manifolds: tuple[Manifold, ...]
+    places: tuple[int, ...] = eqx.field(static=True)
+    """For each latent column, its place among the groups' columns, side by side."""
+
+    @property
+    def given_rows(self) -> int:
+        return len(self.manifolds[0].replicas.law.centres)
+
+    @property
+    def batch(self) -> int:
+        return self.given_rows * self.manifolds[0].replicas.state.position.shape[1]
+
+    def _start(self, key: Array) -> list[Replicas]:
+        return [m.replicas.reseed(jax.random.fold_in(key, index)) for index, m in enumerate(self.manifolds)]
+
+    def batches(self, key: Array) -> Iterator[np.ndarray]:
+        """Without end. Each group's rows are shuffled on their own, which makes the groups independent."""
+        ensembles, random = self._start(key), host_random(key)
+        while True:
+            ensembles, points = zip(*(replicas.move() for replicas in ensembles), strict=True)  # type: ignore[assignment]
+            if not all(replicas.healthy for replicas in ensembles):
+                raise ConvergenceError("The reduced equation blew up. Use a smaller `step`.")
+            parts = [
+                m.mean + random.permutation(np.asarray(rows, float).reshape(self.batch, -1)) @ m.loadings
+                for m, rows in zip(self.manifolds, points, strict=True)
+            ]
+            yield np.concatenate(parts, axis=1)[:, self.places]
+
+    def at_least(self, key: Array, count: int) -> Any:
+        """Whole batches, that hold `count` rows or more. It also works under `jit`."""
+        rounds = -(-count // self.batch)
+        if not is_traced((self, key)):
+            return np.concatenate([batch for _, batch in zip(range(rounds), self.batches(key), strict=False)])
+        parts = []
+        for manifold, replicas in zip(self.manifolds, self._start(key), strict=True):
+            rows = jax.lax.scan(lambda replicas, _: replicas.move(), replicas, length=rounds)[1]
+            rows = jax.random.permutation(jax.random.wrap_key_data(replicas.key), rows.reshape(rounds * self.batch, -1))
+            parts.append(manifold.mean[None] + matmul(rows, jnp.asarray(manifold.loadings, rows.dtype)))
+        return jnp.concatenate(parts, axis=1)[:, np.array(self.places)]
+
+
+def resample(weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Indices in proportion to the weights, with as few repeats as these allow (systematic resampling)."""
+    edges = np.cumsum(weights)
+    return random.permutation(np.searchsorted(edges, (random.random() + np.arange(count)) / count * edges[-1], "right"))

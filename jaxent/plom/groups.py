@@ -1,0 +1,42 @@
+"""Groups of columns that are independent of each other, and can be learnt apart."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.stats import rankdata
+
+from jaxent._base.errors import InputError
+from jaxent.plom.columns import Column, normal_scores
+from jaxent.plom.table import Layout
+
+
+def _dependent(columns: tuple[Column, ...], latent: np.ndarray) -> np.ndarray:
+    """A label for each column. Two are linked if their scores, or the sizes of these, correlate beyond chance."""
+    count, owner = len(latent), np.array([j for j, column in enumerate(columns) for _ in column.latent])
+    scores = normal_scores(2 * count)[(2 * rankdata(latent, axis=0) - 1).astype(int)]
+    probes = np.column_stack([scores, np.abs(scores)])
+    probes = (probes - probes.mean(0)) / np.maximum(probes.std(0), 1e-9)
+    chance = (math.sqrt(4 * math.log(probes.shape[1])) + 0.7) / math.sqrt(count)
+    first, second = (np.tile(owner, 2)[index] for index in np.nonzero(np.abs(probes.T @ probes) / count > chance))
+    linked = np.eye(len(columns), dtype=bool)
+    linked[first, second] = True
+    return connected_components(linked, directed=False)[1]
+
+
+def find_groups(groups: Any, columns: tuple[Column, ...], latent: np.ndarray, layout: Layout) -> list[list[int]]:
+    """The columns of each group. Those that the user did not name form one more."""
+    labels = np.zeros(len(columns), int)
+    if isinstance(groups, str) and groups == "auto":
+        labels = _dependent(columns, latent)
+    elif isinstance(groups, list | tuple) and all(isinstance(group, list | tuple) for group in groups):
+        for label, group in enumerate(groups, 1):
+            for name in group:
+                if labels[layout.index(name)]:
+                    raise InputError(f"The column {name!r} is in two groups.")
+                labels[layout.index(name)] = label
+    elif groups is not None:
+        raise InputError('`groups` must be None, "auto", or lists of columns such as [["a", "b"], ["c"]].')
+    found = ([j for j, c in enumerate(columns) if labels[j] == label and c.latent] for label in np.unique(labels))
+    return [group for group in found if group]

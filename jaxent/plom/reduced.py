@@ -1,0 +1,175 @@
+"""The reduced equation as a target of the engine, and as a source of moments for the multiplier solver.
+
+With an orthonormal basis Q, the paper's reduced equation is plain Langevin dynamics on Φ(Z) = −Σ log p(rows of Q Z).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.compiling import compiled
+from jaxent._base.precision import matmul
+from jaxent.engine.chains import Chains, Walk, no_outcome
+from jaxent.engine.noise import gaussian, key_at, seed_from
+from jaxent.engine.space import plain_space
+from jaxent.engine.target import Target
+from jaxent.engine.unadjusted import StormerVerlet
+from jaxent.engine.warmup import discard
+from jaxent.maxent.constraints import Constraints
+from jaxent.maxent.curvature import Identity, Moments
+from jaxent.maxent.solver import Settings, Solution, solve
+from jaxent.plom.kernels import log_kernel_sum
+
+_TOLERANCE = 0.02  # For the mean and the covariance of the principal coordinates, which have unit variance.
+
+
+class Reduced(eqx.Module):
+    """The law of a replica's coordinates Z."""
+
+    centres: Array
+    """(rows, dimensions): those of the kernel density."""
+    bandwidth: Array
+    basis: Array | None
+    """None for the unreduced equation."""
+    multipliers: Array | None
+    """Of a replica's mean and second moments. None where these are not held."""
+    stiffness: Array
+    """The squared frequency of a spring that pulls these moments to their targets.
+
+    The energy is not convex in a replica's scale, so multipliers alone can flip it between collapsed and inflated.
+    The spring (an augmented Lagrangian) removes that, and makes the covariance of the moments known in advance.
+    """
+
+    def rows(self, position: Array) -> Array:
+        """From the engine's (coordinates, replicas) to (replicas, rows, dimensions)."""
+        z = position.T.reshape(position.shape[1], -1, self.centres.shape[1])
+        return z if self.basis is None else matmul(self.basis[None], z)
+
+    def misfit(self, rows: Array) -> Array:
+        """(replicas, moments): the distance from the data's own mean and second moments."""
+        size, dimension = self.centres.shape
+        second = (matmul(rows.mT, rows) - (size - 1) * jnp.eye(dimension, dtype=rows.dtype)[None]) / size
+        return jnp.concatenate([rows.mean(1), second[:, *np.triu_indices(dimension)]], axis=1)
+
+    def moment_deviations(self) -> Array:
+        """Their standard deviations under the spring."""
+        size, dimension = self.centres.shape
+        factors = np.concatenate([np.ones(dimension), (2 + 2 * np.eye(dimension))[np.triu_indices(dimension)]])
+        return jnp.sqrt(jnp.asarray(factors / size, self.centres.dtype) / self.stiffness)
+
+    def __call__(self, position: Array) -> Array:
+        """The potential of each replica."""
+        rows = self.rows(position)
+        logs = log_kernel_sum(rows.reshape(-1, rows.shape[2]) / self.bandwidth, self.centres / self.bandwidth)
+        energy = -logs.reshape(rows.shape[:2]).sum(1)
+        if self.multipliers is None:
+            return energy
+        misfit = self.misfit(rows)
+        return energy + jnp.sum(misfit * (self.multipliers[None] + misfit / self.moment_deviations()[None] ** 2 / 2), 1)
+
+
+class _AllAtOnce(Target):
+    """Its potential takes the whole ensemble, so that tiles may span replicas."""
+
+    def evaluate(self, position: Array) -> tuple[Array, Array]:
+        energy, pull_back = jax.vjp(self.potential, position)
+        return energy, pull_back(jnp.ones_like(energy))[0]
+
+
+class State(NamedTuple):
+    position: Array
+    velocity: Array
+
+
+class Replicas(eqx.Module):
+    """Replicas under the paper's scheme. It is also the multiplier solver's source."""
+
+    law: Reduced
+    state: State
+    step: Array
+    damping: Array
+    spacing: Array
+    """Steps between two replicas that are taken from one chain."""
+    key: Array
+    healthy: Array
+    worst_cuts = None
+
+    @property
+    def multipliers(self) -> Array:
+        assert self.law.multipliers is not None
+        return self.law.multipliers
+
+    @property
+    def size(self) -> int:
+        return 100 * self.law.centres.size  # Under the spring the dual is nearly quadratic, so steps need no bound.
+
+    @property
+    def settled(self) -> Array:
+        return self.healthy
+
+    def lowest(self, directions: Array, origin: Array) -> Array:
+        return jnp.full(len(directions), -jnp.inf, origin.dtype)
+
+    def reseed(self, key: Array) -> "Replicas":
+        return eqx.tree_at(lambda replicas: replicas.key, self, seed_from(key))
+
+    def move(self) -> tuple["Replicas", Array]:
+        """One spacing further, and the (replicas, rows, dimensions) there."""
+        target, walk = _set_out(self)
+        return _arrive(self, discard(target, walk, self.spacing, False))
+
+    def measure(self, multipliers: Array, effort: Array) -> tuple["Replicas", Moments]:
+        """`effort` is the number of replicas to take from each chain."""
+        replicas, total, count = eqx.tree_at(lambda r: r.law.multipliers, self, multipliers), 0.0, math.ceil(effort)
+        for _ in range(count):
+            replicas, rows = replicas.move()
+            total = _add_misfit(replicas.law, rows, total)
+        return replicas, _moments(replicas.law, total, count, len(rows))
+
+
+@compiled("glue")
+def _set_out(replicas: Replicas) -> tuple[Target, Walk]:
+    position, velocity = replicas.state
+    target = _AllAtOnce(replicas.law, plain_space(position[:, 0]))
+    chains = Chains(position, velocity, position[0], jnp.zeros_like(position), replicas.key, jnp.zeros((), jnp.int32))
+    return target, Walk(StormerVerlet(replicas.step, replicas.damping), chains, no_outcome(chains.count))
+
+
+@compiled("setup")
+def _arrive(replicas: Replicas, walk: Walk) -> tuple[Replicas, Array]:
+    healthy = replicas.healthy & (walk.tally.divergent.sum() + walk.tally.undefined.sum() == 0)
+    new = State(*walk.chains[:2]), seed_from(key_at(replicas.key, -1)), healthy
+    return eqx.tree_at(lambda r: (r.state, r.key, r.healthy), replicas, new), replicas.law.rows(walk.chains.position)
+
+
+@compiled("setup")
+def _add_misfit(law: Reduced, rows: Array, total: Any) -> Array:
+    return total + law.misfit(rows).sum(0)
+
+
+@compiled("glue")
+def _moments(law: Reduced, total: Array, rounds: Any, chains: Any) -> Moments:
+    unit, count = law.moment_deviations(), jnp.asarray(rounds * chains).astype(total.dtype)
+    share = jnp.full_like(unit, jax.lax.rsqrt(count))
+    return Moments(total / count, unit, unit * share, share[:, None], Identity())
+
+
+@compiled("setup", "count")
+def first_state(points: Array, basis: Array | None, key: Array, count: int) -> State:
+    """The paper's eq. 39: every replica starts at the data, with a velocity in equilibrium."""
+    start = (points if basis is None else matmul(basis.T, points)).reshape(-1, 1)
+    shape = (len(start), count)
+    return State(jnp.broadcast_to(start, shape), gaussian(key_at(seed_from(key), -2), shape, points.dtype))
+
+
+def hold_moments(replicas: Replicas) -> Solution:
+    """Find the multipliers under which replicas have the data's mean and covariance."""
+    zeros = np.zeros_like(replicas.multipliers)
+    settings = Settings(_TOLERANCE / float(replicas.law.moment_deviations().max()), 1.0, 2000.0)
+    start = replicas.measure(replicas.multipliers, jnp.ones(()))
+    return solve(Constraints(*jax.device_put((zeros, zeros, zeros > 0, zeros))), start, settings, inequalities=False)

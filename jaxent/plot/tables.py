@@ -1,0 +1,45 @@
+"""Generated rows beside given ones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxent._base.errors import InputError
+from jaxent.plot.figures import new_figure
+
+_MOST_COLUMNS, _MOST_POINTS = 6, 3000
+_STYLES = {"generated": {"color": "tab:orange"}, "given": {"color": "tab:blue"}}
+
+
+def pairs(given: Any, generated: Any, columns: Any = None) -> Any:
+    """A matplotlib figure of each pair of columns, with histograms. The default is up to six that are spread evenly."""
+    given, generated = (t if isinstance(t, pd.DataFrame) else pd.DataFrame(np.asarray(t)) for t in (given, generated))
+    numeric = [c for c in generated.select_dtypes("number") if c in given and generated[c].nunique() > 1]
+    if columns is None:
+        columns = [numeric[int(k)] for k in np.linspace(0, len(numeric) - 1, min(len(numeric), _MOST_COLUMNS))]
+    if not len(columns) or not set(columns) <= set(numeric):
+        raise InputError(f"A pair plot needs numeric columns that vary in both tables. Those are: {numeric}.")
+    units, count = given.attrs.get("units", {}), len(columns)
+    tables = {"generated": generated[list(columns)], "given": given[list(columns)].dropna()}
+    label = lambda name: (f"{name} ({units[name]})" if name in units else str(name)).replace("$", r"\$")
+    figure = new_figure(max(1.9 * count, 5), max(1.9 * count, 5))
+    axes = figure.subplots(count, count, sharex="col", squeeze=False)
+    for (row, column), axis in np.ndenumerate(axes):
+        x, y = columns[column], columns[row]
+        axis.set_visible(column <= row)
+        edges = np.histogram_bin_edges(np.concatenate([table[x] for table in tables.values()]), 25)
+        for name, table in tables.items():
+            shown = table.iloc[:: len(table) // _MOST_POINTS + 1]
+            if column == row:
+                kind = "step" if name == "given" else "stepfilled"
+                axis.hist(table[x], edges, density=True, histtype=kind, label=name, alpha=0.8, **_STYLES[name])
+                axis.set_yticks([])
+            elif column < row:
+                axis.plot(
+                    shown[x], shown[y], ".", markersize=2 if name == "given" else 4, alpha=0.5, mew=0, **_STYLES[name]
+                )
+        axis.set_xlabel(label(x) if row == count - 1 else "")
+        axis.set_ylabel("density" if row == column == 0 else label(y) if column == 0 else "")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right", fontsize="large")
+    return figure

@@ -1,0 +1,81 @@
+"""Target spectra and envelopes."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from jaxent._base.checks import check_choice, check_number
+from jaxent._base.errors import InputError
+from jaxent.seismic.oscillators import check_record, response_spectrum
+
+# EN 1998-1, tables 3.2 and 3.3: S, T_B, T_C and T_D for the ground types A to E.
+_EUROCODE = {
+    1: ((1, 0.15, 0.4, 2), (1.2, 0.15, 0.5, 2), (1.15, 0.2, 0.6, 2), (1.35, 0.2, 0.8, 2), (1.4, 0.15, 0.5, 2)),
+    2: (
+        (1, 0.05, 0.25, 1.2),
+        (1.35, 0.05, 0.25, 1.2),
+        (1.5, 0.1, 0.25, 1.2),
+        (1.8, 0.1, 0.3, 1.2),
+        (1.6, 0.05, 0.25, 1.2),
+    ),
+}
+
+
+class Spectrum(NamedTuple):
+    periods: np.ndarray
+    psa: np.ndarray
+
+
+def _code_shape(ground: float, plateau: float, corners: tuple[float, ...], longest: float) -> Spectrum:
+    """A ramp, a plateau, then a fall as 1/T and as 1/T²."""
+    periods = np.unique(np.concatenate([[0], np.geomspace(0.01, longest, 400), np.minimum(corners, longest)]))
+    falling = np.prod([corner / np.maximum(periods, corner) for corner in corners[1:]], axis=0)
+    return Spectrum(periods, np.interp(periods, [0, corners[0]], [ground, plateau]) * falling)
+
+
+def asce7(sds: float, sd1: float, tl: float = 8.0) -> Spectrum:
+    """The two-period design spectrum of ASCE 7, up to 20 s: (periods, psa), in the unit of S_DS."""
+    for name, value in (("sds", sds), ("sd1", sd1)):
+        check_number(value, name)
+    check_number(tl, "tl", f"at least S_D1 / S_DS = {sd1 / sds:.3g}", lambda period: period >= sd1 / sds)
+    return _code_shape(0.4 * sds, sds, (0.2 * sd1 / sds, sd1 / sds, tl), 20)
+
+
+def eurocode8(ag: float, ground: str, kind: int = 1, damping: float = 0.05) -> Spectrum:
+    """The horizontal elastic spectrum of EN 1998-1:2004, of type 1 or 2, up to 4 s: (periods, psa), in the unit of `ag`."""
+    check_number(ag, "ag")
+    check_choice(ground, "ground", tuple("ABCDE"))
+    check_number(kind, "kind", "1 or 2", lambda value: value in (1, 2))
+    check_number(damping, "damping", "a ratio from 0 to below 1", lambda ratio: 0 <= ratio < 1)
+    soil, *corners = _EUROCODE[kind]["ABCDE".index(ground)]
+    return _code_shape(ag * soil, 2.5 * ag * soil * max(math.sqrt(10 / (5 + 100 * damping)), 0.55), tuple(corners), 4)
+
+
+def _one_record(acceleration: Any, dt: float) -> np.ndarray:
+    record = np.asarray(check_record(acceleration, dt), float)
+    if record.ndim != 1 or not record.any():
+        raise InputError("Pass one record, which is not all zero.")
+    return record
+
+
+def smoothed_spectrum(acceleration: Any, dt: float, damping: float = 0.05, width: float = 0.2) -> Spectrum:
+    """A record's spectrum, smoothed over `width` in the logarithm of the period. No mean spectrum is as jagged as one record's."""
+    check_number(width, "width")
+    periods = 0.01 * np.exp(0.02 * np.arange(381))
+    psa = np.asarray(response_spectrum(_one_record(acceleration, dt), dt, periods, damping), float)
+    return Spectrum(periods, np.exp(gaussian_filter1d(np.log(psa), width / 0.02, mode="nearest")))
+
+
+def envelope_of(acceleration: Any, dt: float, width: float = 1.0) -> np.ndarray:
+    """A record's running standard deviation, over about `width` seconds each way, with its peak at 1."""
+    check_number(width, "width")
+    deviation = np.sqrt(gaussian_filter1d(_one_record(acceleration, dt) ** 2, width / dt))
+    return deviation / deviation.max()
+
+
+def standard_envelope(steps: int) -> np.ndarray:
+    """A quadratic rise over a tenth of the duration, a plateau to its middle, and an exponential fall to 5%."""
+    share = np.linspace(0, 1, steps)
+    return np.minimum(share / 0.1, 1) ** 2 * 0.05 ** np.maximum(2 * share - 1, 0)

@@ -1,0 +1,82 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+from statistics_ import assert_follows, assert_mean
+from storing import assert_survives_storage
+
+import jaxent
+from jaxent import fields, marginals
+
+MOMENTS = (0, 1, 2, 9, 44)
+SHIFTED = stats.expon(-1)
+puig = lambda w: 100 / 270 / (2 * np.pi) * (1 + 0.6558 * w**2) / (1 + 0.2459 * w**2) ** (11 / 6)
+PUIG = fields.Spectrum(puig)
+
+
+def puig_correlation(lags):
+    return np.array(
+        [2 * integrate.quad(puig, 0, np.inf, weight="cos", wvar=lag)[0] / 1.00016 if lag else 1 for lag in lags]
+    )
+
+
+def test_the_hermite_expansion_of_the_reference():
+    make = lambda order: (
+        fields.translation(fields.Exponential(2.0), fields.Grid(8), marginal=SHIFTED, order=order).report
+    )
+    fourth = make(4)
+    np.testing.assert_allclose(fourth.coefficients[1:5], [0.903197, 0.297818, 0.033378, -0.002366], atol=2e-6)
+    np.testing.assert_allclose(fourth.moments[1:], [1.0000, 2.0019, 9.0571, 44.6435], atol=2e-4, rtol=1e-5)
+    np.testing.assert_allclose(make(8).moments[1:], MOMENTS[1:], rtol=1e-3)
+    assert fourth.truncation_bound == pytest.approx(1 - fourth.moments[1], abs=1e-6)
+
+
+@pytest.mark.parametrize("given", [{"marginal": SHIFTED}, {"moments": MOMENTS}], ids=["marginal", "moments"])
+@pytest.mark.parametrize("case", ["spectrum", "markov", "plane"])
+def test_puigs_tables(key, case, given):
+    """Tables 1 to 6, at their sizes, against the exact moments. The paper does not give its step."""
+    if case == "plane":
+        field = fields.translation(fields.Separable(PUIG, PUIG), fields.Grid((128, 128), 0.1), **given)
+    else:
+        field = fields.translation(PUIG, fields.Grid(1024, 0.1), method=case, **given)
+    assert field.report.correlation_error < 0.01
+    draws = np.asarray(field.sample(key, 1000), float).reshape(1000, field.domain.shape[0], -1)
+    assert_mean(np.stack([np.mean(draws**n, (1, 2)) for n in range(1, 6)], 1), MOMENTS)
+    steps = np.array([1, 2, 5, 10, 20, 127])
+    products = np.stack([np.mean(draws[:, s:] * draws[:, :-s], (1, 2)) for s in steps], 1)
+    assert_mean(products, puig_correlation(0.1 * steps), slack=field.report.correlation_error + 1e-3)
+
+
+@pytest.mark.parametrize(
+    "domain", [fields.Grid((30, 30)), fields.Points(np.indices((30, 30)).reshape(2, -1).T)], ids=["grid", "points"]
+)
+def test_a_correlation_whose_inverse_is_not_valid(key, domain, tmp_path):
+    field = fields.translation(fields.SquaredExponential(3.0), domain, marginal=stats.expon())
+    error = field.report.correlation_error
+    draws = np.asarray(field.sample(key, 8000), float).reshape(-1, 30, 30) - 1
+    assert_follows(draws[:, 3, 4], SHIFTED)
+    products = np.stack([np.mean(draws[:, s:] * draws[:, :-s], (1, 2)) for s in range(1, 30)], 1)
+    assert_mean(products, np.exp(-(np.arange(1, 30) ** 2) / 18), slack=error)
+    if isinstance(domain, fields.Grid):
+        assert_mean(products, field.correlation([[s, 0] for s in range(1, 30)]))
+    assert_survives_storage(field, tmp_path, key, 8000)
+
+
+def test_conditioning_a_lognormal_field(key):
+    field = fields.translation(fields.Exponential(4.0), fields.Grid(12), marginal=marginals.lognormal(mu=0, sigma=1))
+    draws = np.asarray(field.condition([3.0], [5.0]).sample(key, 5000))
+    np.testing.assert_allclose(draws[:, 3], 5, rtol=1e-3)
+    rho = np.log1p(np.exp(-2 / 4) * (np.e - 1))
+    assert_follows(np.log(draws[:, 5]), stats.norm(rho * np.log(5), np.sqrt(1 - rho**2)))
+    with pytest.raises(jaxent.InputError, match="outside the marginal's range"):
+        field.condition([3.0], [-1.0])
+
+
+def test_what_cannot_be_reached_is_named():
+    waves = lambda h: jnp.exp(-jnp.abs(h[0]) / 30) * jnp.cos(h[0])
+    with pytest.raises(jaxent.InputError, match=r"lowest that it can is -0\.6449"):
+        fields.translation(waves, fields.Grid(50), marginal=stats.expon())
+    with pytest.warns(jaxent.ConvergenceWarning, match="NOT reached"):
+        fields.translation(
+            fields.SquaredExponential(3.0), fields.Grid((30, 30)), marginal=stats.expon(), tolerance=1e-5
+        )

@@ -1,0 +1,50 @@
+import json
+import zipfile
+
+import jax
+import numpy as np
+import pytest
+
+import jaxent
+from jaxent import matrices, maxent
+
+
+@pytest.fixture
+def stored(tmp_path):
+    jaxent.save(matrices.positive_definite(np.eye(2), dispersion=0.3), tmp_path / "model.jaxent")
+    return tmp_path / "model.jaxent"
+
+
+def test_models_without_functions(tmp_path, key):
+    draws = np.linspace(0, 1, 50)
+    for model in (matrices.positive_definite(np.eye(2), dispersion=0.3), maxent.reweight(lambda x: x, 0.6, draws)):
+        jaxent.save(model, tmp_path / "model.jaxent")
+        loaded = jaxent.load(tmp_path / "model.jaxent")
+        np.testing.assert_array_equal(loaded.sample(key, 5), model.sample(key, 5))
+        assert jax.tree.structure(loaded) == jax.tree.structure(model)
+
+
+def test_a_damaged_file_is_named(stored):
+    whole = stored.read_bytes()
+    for content in (b"", whole[: len(whole) // 2], whole[:60] + b"????" + whole[64:], b"a,b\n1,2\n"):
+        stored.write_bytes(content)
+        with pytest.raises(jaxent.InputError, match="damaged"):
+            jaxent.load(stored)
+
+
+def test_a_newer_file_is_named(stored):
+    with zipfile.ZipFile(stored, "w") as archive:
+        archive.writestr("model.json", json.dumps({"format": "jaxent", "version": 2}))
+    with pytest.raises(jaxent.InputError, match="newer jaxent"):
+        jaxent.load(stored)
+
+
+def test_a_failed_write_leaves_the_old_file(stored, monkeypatch):
+    def full(*_, **__):
+        raise OSError("disk full")
+
+    model, before = jaxent.load(stored), stored.read_bytes()
+    monkeypatch.setattr(np, "save", full)
+    with pytest.raises(OSError, match="disk full"):
+        jaxent.save(model, stored)
+    assert [path.read_bytes() for path in stored.parent.iterdir()] == [before]

@@ -1,0 +1,108 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+from statistics_ import assert_follows
+
+import jaxent
+from jaxent import marginals
+from jaxent.marginals.core import WEIGHTS
+from jaxent.marginals.hermite import correlation_map
+
+Z = np.array([-6, -4.3, -1, -0.01, 0.4, 2.7, 6], np.float32)
+from_normal = jax.jit(lambda law, z: law.from_normal(z))
+
+
+def numpyro_gamma():
+    from numpyro import distributions
+
+    return marginals.as_marginal(distributions.Gamma(2.5, 0.01))
+
+
+LAWS = {
+    "normal": (lambda: marginals.normal(3, 2), stats.norm(3, 2)),
+    "lognormal": (lambda: marginals.lognormal(mu=1, sigma=0.8), stats.lognorm(0.8, scale=np.e)),
+    "gamma": (lambda: marginals.gamma(0.7, 3), stats.gamma(0.7, scale=3)),
+    "beta": (lambda: marginals.beta(2, 5), stats.beta(2, 5)),
+    "uniform": (lambda: marginals.uniform(0, 4), stats.uniform(0, 4)),
+    "exponential": (lambda: marginals.exponential(2), stats.expon(scale=2)),
+    "weibull": (lambda: marginals.weibull(1.7, 3), stats.weibull_min(1.7, scale=3)),
+    "gumbel": (lambda: marginals.gumbel(1, 2), stats.gumbel_r(1, 2)),
+    "truncated": (lambda: marginals.truncated(marginals.normal(), 9), stats.truncnorm(9, np.inf)),
+    "scipy": (lambda: marginals.as_marginal(stats.t(5)), stats.t(5)),
+    "numpyro": (numpyro_gamma, stats.gamma(2.5, scale=100)),
+    "density": (lambda: marginals.from_density(lambda x: np.exp(-np.abs(x - 300))), stats.laplace(300)),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_accurate_to_six_standard_deviations_in_float32(name):
+    law, truth = LAWS[name][0](), LAWS[name][1]
+    tail = special.ndtr(-np.abs(Z.astype(float)))
+    expected, found = np.where(Z < 0, truth.ppf(tail), truth.isf(tail)), from_normal(law, Z)
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    np.testing.assert_allclose(jax.jit(lambda x: law.to_normal(x))(expected[2:-1]), Z[2:-1], atol=2e-4)
+    assert (law.mean, law.std) == pytest.approx((truth.mean(), truth.std()), rel=1e-4, abs=1e-6)
+
+
+@given(
+    st.sampled_from(["normal", "lognormal", "gamma", "uniform", "exponential", "weibull", "gumbel", "beta"]),
+    st.floats(0.2, 0.6),
+    st.floats(0.05, 0.7),
+)
+def test_by_mean_and_standard_deviation(name, mean, share):
+    law = getattr(marginals, name)(mean=mean, std=share * mean)
+    assert (law.mean, law.std) == pytest.approx((mean, share * mean), rel=1e-4)
+
+
+def test_mixtures_observations_and_counts(key):
+    class Truth:
+        cdf = staticmethod(lambda x: 0.3 * stats.norm.cdf(x, -5) + 0.7 * stats.expon.cdf(x))
+
+    law = marginals.mixture([marginals.normal(-5, 1), stats.expon()], [3, 7])
+    assert_follows(law.sample(key, 100_000), Truth)
+    assert float(law.from_normal(6.0)) == pytest.approx(stats.expon.isf(special.ndtr(-6) / 0.7), rel=1e-4)
+    np.testing.assert_allclose(
+        marginals.as_marginal([4, 1, 2, 8]).quantile([0, 0.375, 0.5, 1]), [1, 2, 3, 8], atol=2e-3
+    )
+    counts = marginals.as_marginal(stats.poisson(3))
+    assert set(np.asarray(counts.sample(key, 1000)) % 1) == {0} and counts.mean == pytest.approx(3, rel=1e-3)
+
+
+@pytest.mark.parametrize("unimodal", [False, True])
+@pytest.mark.parametrize("moments", [(0, 1, 2, 9, 44), (0, 1, 2, 9), (2, 5, 14, 43), (1, 2)])
+def test_given_moments(moments, unimodal):
+    table = marginals.from_moments(moments, unimodal=unimodal).table()
+    np.testing.assert_allclose([WEIGHTS @ table ** (n + 1) for n in range(len(moments))], moments, rtol=1e-3, atol=1e-4)
+
+
+def test_the_correlation_map():
+    assert correlation_map(marginals.exponential()).range == pytest.approx((1 - np.pi**2 / 6, 1), abs=1e-6)
+    rho = np.array([-0.9, 0.3, 0.99])
+    lognormal = correlation_map(marginals.lognormal(mu=0, sigma=0.8))
+    np.testing.assert_allclose(lognormal(rho), np.expm1(0.64 * rho) / np.expm1(0.64), atol=1e-6)
+    np.testing.assert_allclose(lognormal.inverse(lognormal(rho)), rho, atol=1e-5)
+    np.testing.assert_allclose(correlation_map(marginals.uniform(0, 1))(rho), 6 / np.pi * np.arcsin(rho / 2), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: marginals.from_moments((0, 1, 2, 4)), "moment 4 must be above 5"),
+        (lambda: marginals.from_moments((2, 3)), "moment 2 must be above 4"),
+        (lambda: marginals.gamma(2, mean=1), "shape and scale, or else"),
+        (lambda: marginals.beta(mean=0.5, std=0.6), "below 0.5"),
+        (lambda: marginals.lognormal(mean=-1, std=1), "positive"),
+        (lambda: marginals.truncated(marginals.exponential(), -2, -1), "no mass"),
+        (lambda: marginals.as_marginal(stats.gamma), "one value for each parameter"),
+        (lambda: marginals.as_marginal(stats.norm(0, -1)), "no quantiles"),
+        (lambda: marginals.from_density(np.ones_like), "does not integrate"),
+        (lambda: correlation_map(marginals.as_marginal(stats.cauchy())), "variance is infinite"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(jaxent.InputError, match=message):
+        call()
