@@ -1,14 +1,19 @@
 """Clocks and gauges that the benchmarks share."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
+
+DATA = Path(os.environ.get("JAXENT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+NO_DATA = "Skipped: the folder of real data is absent. JAXENT_DATA names it."
 
 
 def timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:

@@ -67,7 +67,10 @@ def band(order: int, draws: int) -> str:
     norms = [np.sum(m**2, (1, 2)).mean() / t for m, t in ((g, order * 1.1225), (np.linalg.inv(g), inverse_norm))]
     miss = max(np.abs(g.mean(0) - np.eye(order)).max(), *np.abs(np.array(norms) - 1))
     steps = int(ensemble.report.iterations)
-    return f"{order} × {order} band: {seconds:.0f} s with compiling, {steps} Newton steps, {miss:.2%} off on {draws:,} fresh draws"
+    return (
+        f"{order} × {order} band: {seconds:.0f} s with compiling, {steps} Newton "
+        f"steps, {miss:.2%} off on {draws:,} fresh draws"
+    )
 
 
 def large() -> str:
@@ -81,7 +84,8 @@ def large() -> str:
     covariance = np.linalg.inv(difference.T @ difference / 2 + 2 * np.diag(np.asarray(model.multipliers[1], float)))
     shift = (-covariance @ np.asarray(model.multipliers[0], float) - mean) / np.sqrt(variance / 2)
     return (
-        f"1,000 constraints in 500 dimensions: {seconds:.0f} s with compiling, {int(model.report.iterations)} Newton steps, "
+        f"1,000 constraints in 500 dimensions: {seconds:.0f} s with compiling, "
+        f"{int(model.report.iterations)} Newton steps, "
         f"{peak_megabytes():,.0f} MB; means within {np.abs(shift).max():.3f} standard deviations, "
         f"variances within {np.abs(np.diag(covariance) / (variance / 2) - 1).max():.1%}"
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxent
 from benchmarks.plom import quality
-from benchmarks.tools import in_new_process, peak_megabytes, timed, warm_and_compile
+from benchmarks.tools import DATA, in_new_process, peak_megabytes, timed, warm_and_compile
 from jaxent import plom
 from jaxent._base.devices import describe_device
 
@@ -47,7 +47,7 @@ def race(rows: int = 2000, columns: int = 9, replicas: int = 10) -> None:
 
 def whole() -> str:
     """The default on all complete rows of the well log, with its text columns."""
-    given = jaxent.read_table(quality.DATA / "well-log.csv")
+    given = jaxent.read_table(DATA / "well-log.csv")
     model, seconds = timed(partial(plom.fit, given, key=jax.random.key(0)))
     return f"well-log.csv in {seconds:.0f} s and {peak_megabytes():,.0f} MB\n{model.report}"
 
@@ -65,7 +65,7 @@ def main(parts: list[str]) -> None:
         race()
     if "quality" in parts:
         quality.main()
-    if "whole" in parts and quality.DATA.is_dir():
+    if "whole" in parts and DATA.is_dir():
         print(alone("whole"), flush=True)
     if "large" in parts:
         print(alone("cost", 13_056, 32, 3, {"basis": 50, "epsilon": 100, "warmup": 330}), flush=True)

@@ -1,7 +1,6 @@
 """Rows generated from one half of a real table, against the half that was held out."""
 
 import os
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,9 +8,9 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jaxent
+from benchmarks.tools import DATA, NO_DATA
 from jaxent.plom.report import marginal_distances
 
-DATA = Path(os.environ.get("JAXENT_DATA", Path(__file__).parents[3] / "shared" / "data"))
 MOST_GIVEN, GENERATED = 1500, 6000
 
 
@@ -38,7 +37,7 @@ def energy_distance(first: np.ndarray, second: np.ndarray) -> float:
 
 def main() -> None:
     if not DATA.is_dir():
-        print("Skipped: the folder of real data is absent. JAXENT_DATA names it.")
+        print(NO_DATA)
         return
     print("| table | method | std. ratio | covariance error | negative rows | KS distance | energy distance |")
     print("|---" * 7 + "|")

@@ -49,7 +49,7 @@ def compiled(kind: str, *static: str) -> Callable[[Callable[P, T]], Callable[P, 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.cache
         def variant(kind: str | None) -> Callable[P, T]:
-            return jax.jit(function, static_argnames=static, compiler_options=kind and _options(kind))
+            return jax.jit(function, static_argnames=static, compiler_options=_options(kind) if kind else None)
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -57,7 +57,7 @@ class Frozen(eqx.Module):
 
     def __call__(self, x: Any) -> Any:
         values = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(x), *self.arguments)
-        return self.program.structure.unflatten([jnp.asarray(value) for value in values])
+        return jax.tree.unflatten(self.program.structure, [jnp.asarray(value) for value in values])
 
 
 def freeze(function: Callable[..., Any], example: Any, args: tuple[Any, ...] = (), *, name: str) -> Frozen:
@@ -99,7 +99,7 @@ def _trace(function: Callable[..., Any], example: Any, args: Any, is_data: Calla
     data = {i: leaf for i, leaf in enumerate(leaves) if is_data(leaf) and _is_numeric(leaf)}
 
     def call(x: Any, values: dict[int, Any]) -> Any:
-        rebuilt, extra = structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        rebuilt, extra = jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
         return rebuilt(x, *extra)
 
     with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore[attr-defined]

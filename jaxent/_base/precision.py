@@ -36,7 +36,7 @@ def as_floats(tree: Any, name: str) -> Any:
         if hasattr(leaf, "dtype") and jnp.issubdtype(array.dtype, jnp.floating)
     ]
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if max(typed, default=8) == 8 else np.float32)
-    return structure.unflatten([_cast(array, dtype) for array in arrays])
+    return jax.tree.unflatten(structure, [_cast(array, dtype) for array in arrays])
 
 
 def _cast(array: Any, dtype: Any) -> Array:

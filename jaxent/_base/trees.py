@@ -16,7 +16,9 @@ def unflatten(vector: Array, like: Any) -> Any:
     """Cut a vector into the shapes of `like`, keeping the vector's type."""
     leaves, structure = jax.tree.flatten(like)
     pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten([piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)])
+    return jax.tree.unflatten(
+        structure, [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
+    )
 
 
 def entry_names(like: Any, root: str) -> list[str]:

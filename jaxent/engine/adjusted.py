@@ -197,7 +197,12 @@ class Trajectories(Kernel):
         stable = ~switched & ~moved & ((curvature > 0) == (self.curvature > 0))
         age, caution = jnp.where(stable, self.age, 0), jnp.where(switched, 0, self.caution)
         return dataclasses.replace(
-            self, scales=scales, curvature=curvature, age=age, caution=caution, **restarts
+            self,
+            scales=scales,
+            curvature=curvature,
+            age=age,
+            caution=caution,
+            **restarts,  # type: ignore[arg-type]
         ), stable
 
     def finished(self) -> Self:

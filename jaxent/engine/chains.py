@@ -27,11 +27,11 @@ class Chains(NamedTuple):
     """The number of transitions so far. With `seed` it fixes all randomness to come."""
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         return self.position.shape[-1]
 
     def take(self, index: Array) -> "Chains":
-        return Chains(*(array[..., index] for array in self[:4]), self.seed, self.clock)
+        return Chains(*(array[..., index] for array in self[:4]), self.seed, self.clock)  # type: ignore[call-arg]
 
 
 class Outcome(NamedTuple):
@@ -54,9 +54,7 @@ def no_outcome(count: int) -> Outcome:
 
 
 class Kernel(eqx.Module):
-    """The second seam: an integrator with all its settings. Only `transition` is required."""
-
-    step: eqx.AbstractVar[Any]
+    """The second seam: an integrator with all its settings. Only `transition` is required, and a `step` to report."""
 
     @abc.abstractmethod
     def transition(self, target: Target, chains: Chains, key: Array) -> tuple[Chains, Outcome]:

@@ -44,7 +44,7 @@ def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def _words(key: Array, shape: tuple[int, int], first_row: np.uint32) -> tuple[Array, Array]:
+def _words(key: Array, shape: tuple[int, ...], first_row: np.uint32) -> tuple[Array, Array]:
     rows, chains = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
     return threefry(key, chains, rows + first_row)
 
@@ -59,13 +59,13 @@ def _fine_unit(high: Array, low: Array) -> Array:
     return (high.astype(jnp.float64) + ((low >> 12).astype(jnp.float64) + 0.5) * 2.0**-20) * 2.0**-32
 
 
-def uniform(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Uniform values in (0, 1], independent of `gaussian` under the same key."""
     high, low = _words(key, shape, _UNIFORM_ROWS)
     return _fine_unit(high, low) if dtype == jnp.float64 else _unit(high, dtype)
 
 
-def gaussian(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+def gaussian(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Independent standard normal values, right to the type's precision: out to 6.6 in float32 and 8.2 in float64."""
     first, second = _words(key, shape, np.uint32(0))
     if dtype == jnp.float64:

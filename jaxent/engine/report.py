@@ -149,7 +149,7 @@ def make_report(
         rhat=rhat,
         ess=ess,
         divergences=jnp.minimum(tally.divergent.sum() + undefined, 2e9).astype(jnp.int32),
-        step_size=walk.kernel.step,
+        step_size=walk.kernel.step,  # type: ignore[attr-defined]
         acceptance=tally.acceptance.sum() / transitions,
         gradients=history.gradients + tally.gradients * chains,
         warmup=history.transitions,

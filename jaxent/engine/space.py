@@ -109,10 +109,11 @@ def make_space(init: Any, support: Any) -> Space:
             "Write `jaxent.Box(0, 1)` for bounds, and `jaxent.Positive()` with its parentheses."
         )
     try:
-        subtrees = prefix.flatten_up_to(init)
+        subtrees = prefix.flatten_up_to(init)  # type: ignore[attr-defined]
     except (ValueError, TypeError) as error:
         raise InputError(f"The pytree of supports does not match that of `init`: {error}") from error
-    supports, charts = [], []
+    supports = []
+    charts: list[Chart] = []
     for item, subtree in zip(given, subtrees, strict=True):
         supports.append(None if item is None else item.bind(subtree))
         charts += map(Chart, jax.tree.leaves(subtree)) if item is None else item.charts(subtree)

@@ -40,7 +40,7 @@ def at_start(target: Target, seed: Array, count: int) -> Chains:
 def spread_out(
     target: Target, seed: Array, count: int, origin: Array, guess: Array | float
 ) -> tuple[Chains, Array, Array]:
-    """Scatter chains about `origin`, as far along each coordinate as the local curvature suggests, trying `guess` first.
+    """Scatter chains about `origin`, as far along each axis as the local curvature suggests, starting from `guess`.
 
     Returns the chains, that spread, and the number of gradients that each chain spent.
     """

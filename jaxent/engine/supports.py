@@ -60,7 +60,7 @@ class Box(Support):
     def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
         self.lower = as_floats(-np.inf if lower is None else lower, "lower")
         self.upper = as_floats(np.inf if upper is None else upper, "upper")
-        if jax.tree.structure(self.lower) == jax.tree.structure(self.upper):
+        if jax.tree.structure(self.lower) == jax.tree.structure(self.upper):  # type: ignore[operator]
             jax.tree.map(_check_order, self.lower, self.upper)
 
     def _leaf_bounds(self, x: Any) -> list[tuple[Array, Array, Array]]:

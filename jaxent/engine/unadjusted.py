@@ -84,7 +84,7 @@ class Langevin(Method, Kernel):
         inside, finite = target.inside(new.position), jnp.isfinite(speed + new.energy)
         exploded = speed > _EXPLODED
         origin = jnp.broadcast_to(target.space.origin()[:, None], shape)
-        restarted = Chains(origin, *map(jnp.zeros_like, chains[1:4]), chains.seed, chains.clock)
+        restarted = Chains(origin, *map(jnp.zeros_like, chains[1:4]), chains.seed, chains.clock)  # type: ignore[call-arg]
         accepted = inside & finite & ~exploded
         fallback = choose(exploded, restarted, chains._replace(velocity=-chains.velocity))
         undefined = inside & ~finite & ~exploded

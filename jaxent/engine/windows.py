@@ -24,7 +24,7 @@ class Window(NamedTuple):
     walk: Walk
     spacing: Array
     """Transitions between two snapshots."""
-    count: Array
+    number: Array
     unstable: Array
     """Windows in a row that changed the kernel much."""
     memory: Array
@@ -64,11 +64,11 @@ def run_window(target: Target, state: Window) -> Window:
     # moving for ever, so they get a few windows and no more.
     calm = stable | (unstable >= 4)
     settled = calm & ~mixing.slow & ~mixing.drifting
-    longer = calm & ~settled & (mixing.slow | (state.count % 4 == 3))
+    longer = calm & ~settled & (mixing.slow | (state.number % 4 == 3))
     spent = walk.tally.gradients
     expected = spent + (spent - state.walk.tally.gradients) * jnp.where(longer, 2, 1).astype(spent.dtype)
-    done = settled | (expected > state.budget) | (state.count + 1 >= _MOST_WINDOWS)
-    count = state.count + 1
+    done = settled | (expected > state.budget) | (state.number + 1 >= _MOST_WINDOWS)
+    count = state.number + 1
     return Window(
         walk._replace(kernel=kernel),
         jnp.where(longer & ~done, 2 * state.spacing, state.spacing),

@@ -73,10 +73,6 @@ class Coupled(Kernel):
     """One for all coordinates, or one for each."""
     nodes: int = eqx.field(static=True)
 
-    @property
-    def step(self) -> Any:  # type: ignore[override]
-        return self.scheme.step
-
     def noise(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         count = math.prod(shape) // self.nodes // len(self.noises)
         fields = [noise.draw(jax.random.fold_in(key, k), count) for k, noise in enumerate(self.noises)]

@@ -37,7 +37,10 @@ class Report(eqx.Module):
     def __str__(self) -> str:
         if is_traced(self):
             return "Report (traced)"
-        text = f"{self.method[0].upper()}{self.method[1:]}; covariance error {np.max(self.covariance_error):.1e} of the variance"
+        text = (
+            f"{self.method[0].upper()}{self.method[1:]}; covariance error "
+            f"{np.max(self.covariance_error):.1e} of the variance"
+        )
         return (
             text
             if np.all(self.converged)

@@ -39,7 +39,8 @@ class Report(eqx.Module):
     """The settings that were found, and what they reach.
 
     Attributes:
-        bias: the largest error of an entry's variance (relative) or mean (in standard deviations), against exact chains.
+        bias: the largest error of an entry's variance (relative) or mean (in standard deviations), against exact
+            chains.
         bias_stderr: the standard error of that comparison.
         step: in units of the marginal's standard deviations.
         steps: those that each realisation takes.
@@ -65,7 +66,10 @@ class Report(eqx.Module):
             "  correlation lengths "
             + "; ".join(f"{low:.3g} to {high:.3g} (asked {asked:.3g})" for low, high, asked in pairs),
         ]
-        cure = "  - The chains do not settle, blow up, or keep a bias. Use a smaller step or a larger `tolerance`, and check the potential with `jaxent.sample`."
+        cure = (
+            "  - The chains do not settle, blow up, or keep a bias. Use a smaller step or a larger "
+            "`tolerance`, and check the potential with `jaxent.sample`."
+        )
         return "\n".join(lines if self.converged else [*lines, cure])
 
     __repr__ = __str__
@@ -230,6 +234,9 @@ def langevin(
         trial.passed, trial.bias, trial.stderr, float(trial.scheme.step), np.int32(trial.steps), reached(kernels), asked
     )
     field = LangevinField(
-        domain, report, target, Coupled(trial.scheme, tuple(_noise(k, domain) for k in kernels), domain.size)
+        domain,
+        report,
+        target,
+        Coupled(trial.scheme, tuple(_noise(k, domain) for k in kernels), domain.size),
     )
     return deliver(field, report.converged, lambda: str(report), throw=throw)

@@ -49,11 +49,15 @@ class Report(eqx.Module):
         if is_traced(self):
             return "Report (traced)"
         lines = [
-            f"{'Reached' if self.converged else 'NOT reached'}: the correlation is within {self.correlation_error:.2g} of the one asked for",
+            f"{'Reached' if self.converged else 'NOT reached'}: the correlation is within "
+            f"{self.correlation_error:.2g} of the one asked for",
             f"  underlying Gaussian by {self.method}",
             f"  moments {', '.join(f'{m:.5g}' for m in self.moments)}; truncation bound {self.truncation_bound:.2g}",
         ]
-        cure = "  - No Gaussian field that was found has this image. `correlation` gives the nearest. Try a rougher kernel, a less skewed marginal or a larger `tolerance`."
+        cure = (
+            "  - No Gaussian field that was found has this image. `correlation` gives the nearest. Try a "
+            "rougher kernel, a less skewed marginal or a larger `tolerance`."
+        )
         return "\n".join(lines if self.converged else [*lines, cure])
 
     __repr__ = __str__
@@ -111,7 +115,8 @@ class TranslationField(eqx.Module):
         if np.any((seen.values < ends[0]) | (seen.values > ends[1])):
             wrong = int(np.argmax((seen.values < ends[0]) | (seen.values > ends[1])))
             raise InputError(
-                f"Observation {wrong}, {seen.values[wrong]:g}, lies outside the marginal's range, {ends[0]:g} to {ends[1]:g}."
+                f"Observation {wrong}, {seen.values[wrong]:g}, lies outside the "
+                f"marginal's range, {ends[0]:g} to {ends[1]:g}."
             )
         # A value that the marginal takes with some probability stands for the middle of its scores.
         table = law.table()

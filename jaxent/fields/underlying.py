@@ -101,7 +101,7 @@ def fit_markov(grid: Grid, wanted: np.ndarray, map_: CorrelationMap, sections: i
     steps = np.unique(
         np.append(np.geomspace(1, max(size - 1, 1), 150).round(), np.linspace(0, size - 1, 100).round())
     ).astype(int)
-    decay = 1 / max(np.argmax(np.append(wanted, 0) < 0.4), 1)
+    decay = 1 / max(int(np.argmax(np.append(wanted, 0) < 0.4)), 1)
     misfit = lambda parameters: map_(np.clip(_correlations(parameters, steps), -1, 1)) - wanted[steps]
     limits = np.concatenate([np.tile([4.0, 14.0], sections), np.full(2 * sections, np.inf)])
     for _ in range(8):
@@ -117,4 +117,4 @@ def fit_markov(grid: Grid, wanted: np.ndarray, map_: CorrelationMap, sections: i
     )
     arrays = (transition, root(covariance - transition @ covariance @ transition.T), root(covariance), output)
     kernel = Periodic(np.append(gaussian, gaussian[:0:-1]), grid.spacing)
-    return Markov(*map(to_device, arrays), size), kernel, float(np.abs(map_(gaussian[:size]) - wanted).max())
+    return Markov(*map(to_device, arrays), size), kernel, float(np.abs(map_(gaussian[:size]) - wanted).max())  # type: ignore[arg-type, call-arg]

@@ -134,5 +134,8 @@ def processes(
         shape = np.ones_like(local) if envelope is None else evaluate(envelope, np.maximum(local, 0)) * (local >= 0)
     if not np.isfinite(shape).all():
         raise InputError("`envelope` or `modulation` is not finite.")
-    text = f"Exact: {places} Gaussian processes of {steps:,} steps, from {len(omega):,} frequencies up to {omega[-1]:.4g} rad/s."
+    text = (
+        f"Exact: {places} Gaussian processes of {steps:,} steps, from {len(omega):,} "
+        f"frequencies up to {omega[-1]:.4g} rad/s."
+    )
     return Processes(times, ExactReport(jnp.array(True), text), to_device(roots), to_device(shape))

@@ -57,7 +57,7 @@ def to_number(cell: str, decimal: str) -> float:
 
 
 def protect(text: str) -> str:
-    """Text that a spreadsheet would take for a formula, a number or a date gets the apostrophe that marks it as text."""
+    """Put an apostrophe before text that a spreadsheet would take for a formula, a number or a date."""
     return f"'{text}" if _ACTIVE.match(text.lstrip("' ")) or text.lstrip("'").lower() in MISSING - {""} else text
 
 

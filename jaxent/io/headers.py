@@ -30,9 +30,8 @@ def _first_data_row(rows: list[Row], width: int) -> int:
     numeric = [j for j, cells in enumerate(known) if sum(map(is_number, cells)) > len(cells) / 2]
     if not numeric:  # Only text: the first full row names the columns.
         return next((k + 1 for k, row in enumerate(rows) if _filled(row) == width), 1)
-    if rows[0].cells[-2:] == [str(_filled(rows[0]) - 2), str(_filled(rows[0]) - 1)] and width > 2:
-        if [cell for cell in rows[0].cells if cell] == [str(j) for j in range(_filled(rows[0]))]:
-            return 1  # The names that pandas gives to an array's columns.
+    if width > 2 and rows[0].cells in ([*map(str, range(width))], ["", *map(str, range(width - 1))]):
+        return 1  # The names that pandas gives to an array's columns.
     for k, row in enumerate(rows):
         cells = [row.cells[j] for j in numeric if j < len(row.cells) and row.cells[j].lower() not in MISSING_NUMBER]
         after_names = k > 0 and _filled(rows[k - 1]) >= width - 1 and width > 1

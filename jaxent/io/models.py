@@ -33,7 +33,7 @@ def save(model: Any, path: Any) -> None:
     if kind_of(model) is None or not hasattr(model, "sample") or is_traced(model):
         raise InputError(f"`save(model, path)` takes a fitted model, outside `jit`, and not a {type(model).__name__}.")
     arrays: list[np.ndarray] = []
-    special = {
+    special: dict[str, Any] = {
         "maxent model": functools.partial(model_parts, features=_own_features(model)),
         "langevin field": functools.partial(field_parts, of_matrices=kind_of(model) == "matrix field"),
     }

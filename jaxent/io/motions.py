@@ -24,7 +24,8 @@ IN_G = {
     "mg": 0.001,
 }
 _UNIT = re.compile(
-    r"(?<![a-z])(?:(?P<length>mm|cm|m|in|ft)[/_ ·]?(?:s|sec)(?:\^?-?2|²|⁻²|\*\*2|/s(?:ec)?)|(?P<gal>gals?)|(?P<g>% ?g|mg|g))(?![a-z\d])"
+    r"(?<![a-z])(?:(?P<length>mm|cm|m|in|ft)[/_ ·]?(?:s|sec)(?:\^?-?2|²|⁻²|\*\*2|/s(?:ec)?)|(?P<gal>gals?)"
+    r"|(?P<g>% ?g|mg|g))(?![a-z\d])"
 )
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][-+]?\d+)?"
 _AT2_HEADERS = (
@@ -76,7 +77,8 @@ def _read_at2(lines: list[str], index: int, header: re.Match[str], path: Any) ->
     count = int(header["count"])
     if len(values) < count or any(values[count:]) or len(values) >= count + 8:  # Zeros may fill the last row.
         raise InputError(
-            f"{path} has {len(values):,} values, but its header says NPTS={count}. Get a whole copy, or mend the header."
+            f"{path} has {len(values):,} values, but its header says NPTS={count}. "
+            "Get a whole copy, or mend the header."
         )
     return np.array(values[:count])
 
@@ -107,7 +109,8 @@ def _time_step(times: np.ndarray, label: str, path: Any) -> float:
         usual = np.median(np.diff(times))
         row = int(np.abs(np.diff(times) - usual).argmax())
         raise InputError(
-            f"{path} has an uneven time step: it is mostly {usual:g}, but goes from {times[row]:g} to {times[row + 1]:g}. "
+            f"{path} has an uneven time step: it is mostly {usual:g}, but goes "
+            f"from {times[row]:g} to {times[row + 1]:g}. "
             "The first column must be the time. Resample the record to an even step."
         )
     return float(f"{step:.9g}") * (0.001 if re.search(r"(?<![a-z])(ms|msec)(?![a-z])", label.lower()) else 1)
@@ -136,6 +139,7 @@ def read_record(
         for form in _AT2_HEADERS
         if (m := re.search(form, line)) and line.lstrip()[:1] not in "#%"
     ]
+    step: float | None
     if headers:
         index, header = headers[0]
         values, step = _read_at2(lines, index, header, path), float(header["dt"])
@@ -146,11 +150,9 @@ def read_record(
         stated = re.search(
             rf"(?i)(?<![a-z])(?:dt|time ?step)\s*[=:]?\s*({_NUMBER})\s*(ms)?", re.sub(r"(\d),(\d)", r"\1.\2", title)
         )
-        step = (
-            _time_step(columns[0], labels[0], path)
-            if len(columns) == 2 and len(values) > 1
-            else stated and float(stated[1]) * (0.001 if stated[2] else 1) or dt
-        )  # type: ignore[assignment]
+        step = dt if stated is None else float(stated[1]) * (0.001 if stated[2] else 1)
+        if len(columns) == 2 and len(values) > 1:
+            step = _time_step(columns[0], labels[0], path)
     if step is None:
         raise InputError(f"{path} has one column and does not state its time step. Give it with dt= or --dt.")
     if not step > 0 or len(values) < 2 or not np.isfinite(values).all():
@@ -181,7 +183,8 @@ def read_spectrum(
         r"(?i)rad|omega|ω", labels[0]
     ):
         raise InputError(
-            f"{path} has the columns {labels[0].strip()} and {labels[1].strip()}. Convert them to seconds or Hz, and to pseudo-acceleration."
+            f"{path} has the columns {labels[0].strip()} and {labels[1].strip()}. Convert "
+            "them to seconds or Hz, and to pseudo-acceleration."
         )
     for text in (labels[0].lower(), title.lower()):
         stated = [kind for kind, pattern in kinds.items() if re.search(pattern, text)]
@@ -189,12 +192,14 @@ def read_spectrum(
     if frequency is None:
         doubt = f" They reach {abscissa.max():g}, which looks more like Hz." if abscissa.max() > 20 else ""
         notify(
-            f"{path} does not say what its first column is, so periods in seconds were assumed.{doubt} For Hz, give frequency=True or --frequency."
+            f"{path} does not say what its first column is, so periods in seconds were "
+            f"assumed.{doubt} For Hz, give frequency=True or --frequency."
         )
     wrong = (abscissa < 0) | (psa < 0) | ((abscissa == 0) & bool(frequency))
     if wrong.any():
         raise InputError(
-            f"{path} has the row ({abscissa[wrong][0]:g}, {psa[wrong][0]:g}). Periods and ordinates are never negative, nor is a frequency zero: mend or drop it."
+            f"{path} has the row ({abscissa[wrong][0]:g}, {psa[wrong][0]:g}). Periods and ordinates are "
+            "never negative, nor is a frequency zero: mend or drop it."
         )
     periods = 1 / abscissa if frequency else abscissa
     return Spectrum(np.sort(periods), _to_g([labels[1], title], unit, path, psa)[np.argsort(periods, kind="stable")])

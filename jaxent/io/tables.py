@@ -24,7 +24,8 @@ def _listed(values: Any) -> list[Any]:
 
 def _find_decimal(columns: list[list[str]], delimiter: str, where: Any) -> str:
     """The mark of the numbers that can be read in only one way."""
-    votes, doubtful = {".": 0, ",": 0}, {}
+    votes = {".": 0, ",": 0}
+    doubtful: dict[str, tuple[int, int]] = {}
     for j, cells in enumerate(columns):
         for i, cell in enumerate(cells[:2000]):
             if "," in cell or "." in cell:
@@ -64,7 +65,8 @@ def _convert(cells: list[str], decimal: str, gaps: set[str], is_text: bool, wher
     if len(numbers) < len(known):
         i = min(set(known) - set(numbers))
         raise InputError(
-            f"{where(i)}: {cells[i]!r} is not a number with {decimal!r} as its decimal mark, unlike most of its column. "
+            f"{where(i)}: {cells[i]!r} is not a number with {decimal!r} as its "
+            "decimal mark, unlike most of its column. "
             "Mend it, declare it with missing= or --missing, or declare the column with text= or --text."
         )
     values = np.full(len(cells), np.nan)
@@ -106,7 +108,8 @@ def read_table(
     parts = split_parts(grid, path, header)
     columns = [[row.cells[j] for row in parts.body] for j in range(len(parts.names))]
     kept = [j for j, name in enumerate(parts.names) if name or any(columns[j])]
-    columns, names = [columns[j] for j in kept], []
+    columns = [columns[j] for j in kept]
+    names: list[str] = []
     for place, j in enumerate(kept, 1):
         name = stem = parts.names[j] or f"x{place}"
         while name in names:

@@ -47,7 +47,8 @@ def empirical(observations: Any) -> Marginal:
         values = np.sort(np.asarray(observations, float).ravel())
     except (TypeError, ValueError):
         raise InputError(
-            f"A marginal must be one of jaxent's, a SciPy or NumPyro law, or observations, not {type(observations).__name__}."
+            "A marginal must be one of jaxent's, a SciPy or NumPyro law, or "
+            f"observations, not {type(observations).__name__}."
         ) from None
     if len(values) < 2 or not np.isfinite(values).all() or values[0] == values[-1]:
         raise InputError("The observations of a marginal must be finite, and hold at least two different values.")

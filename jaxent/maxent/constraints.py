@@ -87,7 +87,7 @@ def read_targets(targets: Any, features: Any, dtype: Any) -> Constraints:
     if any(jnp.issubdtype(like.dtype, jnp.complexfloating) for _, like in likes):
         raise InputError("`features` returns complex numbers. Return their real and imaginary parts.")
     try:
-        given = structure.flatten_up_to(targets)
+        given = structure.flatten_up_to(targets)  # type: ignore[attr-defined]
     except (ValueError, TypeError):
         wanted = jax.tree.map(lambda like: like.shape, features)
         raise InputError(

@@ -48,6 +48,7 @@ def fit(
     base: Callable[..., Any] | None = None,
     tolerance: float = 0.01,
     max_steps: int = 100_000,
+    chains: int | None = None,
     progress: bool | None = None,
     throw: bool = False,
 ) -> Model:
@@ -62,6 +63,7 @@ def fit(
         base: the potential of the law that is to be changed as little as possible. The default is flat.
         tolerance: for each residual, as a share of its feature's standard deviation. The cost grows as 1/tolerance².
         max_steps: the most states that one iteration may take from each chain.
+        chains: the default suits the device. Fewer, down to 64, settle sooner under a dear potential.
         progress: whether to show a bar. The default shows one on long fits, in a terminal or a notebook.
         throw: make a failure under `jit`, `vmap` or `grad` a run-time error. Elsewhere it always raises.
 
@@ -81,7 +83,10 @@ def fit(
             f"The feature {entry_names(frozen.output, 'feature')[np.argmin(finite)]} is not finite at `init`. "
             "Start where every feature is defined, and declare any bounds with `support=`."
         )
-    count, chains = len(law.multipliers), natural_width(space.size)
+    count, chains = (
+        len(law.multipliers),
+        natural_width(space.size) if chains is None else check_count(chains, "chains", 64),
+    )
     states = least_states(count, chains)
     hessian = 8 * count**2 if count <= LARGEST_DENSE else 4 * states * chains * space.size
     needed = working_bytes(law, chains) + space.dtype.itemsize * (hessian + 2e4 * count)

@@ -49,7 +49,7 @@ def cast(chains: Chains) -> Rays:
     axis = (index // 8 + chains.clock % size * _MOST_AXES) % size
     axes = jax.nn.one_hot(axis, size, dtype=z.dtype, axis=0) * np.where(index % 8 < 4, 1, -1).astype(z.dtype)[None]
     direction = jnp.concatenate([axes, _normalised(z)[:, np.arange(256) % chains.count]], axis=1)
-    index = np.arange(direction.shape[1])
+    index = np.arange(direction.shape[1], dtype=np.int32)
     distance = 4 * 4 ** (index % 4 + index * 0.618034 % 1)
     typical = jnp.argsort(chains.energy)[index // 3 % max(chains.count // 2, 1)]
     return Rays(typical, direction, jnp.asarray(distance, z.dtype))
@@ -80,7 +80,16 @@ def _cuts(law: Tilted, chains: Chains, rays: Rays) -> tuple[Cuts, Array]:
     excess = jnp.max(jnp.where(spread > 0, jnp.abs(rows[:-1]) / spread, 0), axis=0)
     floor = jnp.where(rays.distance >= 16, 4 + jnp.log(rays.distance) + jnp.log1p(excess), -jnp.inf)
     needed = jnp.maximum(jnp.where(rise > 2, jnp.minimum(_KEPT_SHARE * rise, 100), -jnp.inf), floor)
-    usable = law.inside(far) & jnp.isfinite(rise + needed) & jnp.all(jnp.isfinite(rows), axis=0)
+    # In many dimensions a typical state is far from the centre, and a short ray may only lead back in.
+    z, deviation = _standardised(chains)
+    start = z[:, rays.origin]
+    gained = jnp.sum((start + (far - chains.position[:, rays.origin]) / deviation) ** 2 - start**2, axis=0)
+    usable = (
+        (gained > rays.distance**2 / 2)
+        & law.inside(far)
+        & jnp.isfinite(rise + needed)
+        & jnp.all(jnp.isfinite(rows), axis=0)
+    )
     aim, least = (jnp.where(usable, share * needed - rise, -jnp.inf) for share in (1, 0.5))
     return Cuts(jnp.where(usable[None], rows, 0), aim, least), jnp.where(usable, jnp.maximum(jnp.abs(rise), needed), 1)
 

@@ -21,8 +21,8 @@ _ADVICE = {
     "the targets, or drop a feature.",
     Verdict.INFEASIBLE: "No law on this support meets these targets together: {}. Look for a negative variance, a mean "
     "outside the support, or a kurtosis below skewness² + 1.",
-    Verdict.EDGE: "No law has the largest entropy, because meeting these would make the density improper: {}. Move them "
-    "towards the values achieved, bound the support, or add a feature that grows faster.",
+    Verdict.EDGE: "No law has the largest entropy, because meeting these would make the density improper: {}. Move "
+    "them towards the values achieved, bound the support, or add a feature that grows faster.",
     Verdict.SPREADING: "No law has the largest entropy, because it can spread without end under {}. Add a feature that "
     "grows in every direction, such as a second moment, or give a `base` or a bounded `support`.",
     Verdict.MIXING: "The chains could not settle while the fit pursued {}. The targets may be out of reach or nearly "

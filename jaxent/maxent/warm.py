@@ -113,7 +113,7 @@ class _Sums(NamedTuple):
     """The sum of outer products, or the points from which to recompute it."""
     hessian_first: Array
     hessian_count: Array
-    count: Array
+    states: Array
     status: Status
 
 
@@ -144,22 +144,22 @@ def _add_batch(given: _Given, sums: _Sums) -> _Sums:
             return matrix, first + z.sum(1), count + 1
 
         hessian = jax.lax.cond(batch.hessian_count < wanted, add_to_hessian, lambda *same: same, *batch[3:6])
-        return _Sums(None, batch.first + z, batch.second + jnp.sum(z * z, axis=1), *hessian, None, None)  # type: ignore[arg-type]
+        return _Sums(None, batch.first + z, batch.second + jnp.sum(z * z, axis=1), *hessian, None, None)  # type: ignore[arg-type, call-arg]
 
-    start = sums._replace(walk=None, count=None, status=None)  # type: ignore[arg-type]
+    start = sums._replace(walk=None, states=None, status=None)  # type: ignore[arg-type]
     walk, total = observe(given.law, sums.walk, fold, start, count=_BATCH, spacing=given.spacing)
-    count = sums.count + _BATCH
+    count = sums.states + _BATCH
     status = Status(count >= given.states, walk.tally.gradients, (count / given.states).astype(jnp.float32))
-    return total._replace(walk=walk, count=count, status=status)
+    return total._replace(walk=walk, states=count, status=status)
 
 
 @compiled("setup")
 def _close_sums(old: Warm, given: _Given, window: Window, sums: _Sums) -> tuple[Warm, Moments]:
     (features, chains), dtype = sums.first.shape, sums.first.dtype
-    means = sums.first / sums.count.astype(dtype)
+    means = sums.first / sums.states.astype(dtype)
     shift = means.mean(1)
     mean = given.centre + given.scale * shift
-    unit = unit_of(mean, given.scale**2 * (sums.second / sums.count.astype(dtype) / chains - shift**2))
+    unit = unit_of(mean, given.scale**2 * (sums.second / sums.states.astype(dtype) / chains - shift**2))
     to_units = given.scale / unit
     scatter = (means - shift[:, None]) * to_units[:, None] / math.sqrt(chains * (chains - 1))
     stderr = unit * jnp.linalg.norm(scatter, axis=1)
@@ -176,7 +176,7 @@ def _close_sums(old: Warm, given: _Given, window: Window, sums: _Sums) -> tuple[
     seen = (tally.trapped.sum() - window.walk.tally.trapped.sum()) + 0.01 * (
         tally.undefined - window.walk.tally.undefined
     ).sum()
-    states = (sums.count * chains).astype(jnp.float32)
+    states = (sums.states * chains).astype(jnp.float32)
     settled = window.settled & (seen <= jnp.maximum(4, 0.02 * jnp.sqrt(states) * given.spacing.astype(jnp.float32)))
     source = Warm(
         given.law,

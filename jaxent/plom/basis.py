@@ -1,6 +1,6 @@
 """The diffusion-maps basis (Soize and Ghanem 2016, §4.4)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class Basis(NamedTuple):
 
 
 @compiled("loop", "count", "needed", "dense")
-def diffusion_basis(points: Array, epsilon: Array, count: int, needed: int, dense: bool) -> Basis:
+def diffusion_basis(points: Any, epsilon: Any, count: int, needed: int, dense: bool) -> Basis:
     """The first `count` vectors for the kernel exp(−‖η − η′‖² / 4ε). The first `needed` are brought to convergence."""
     scaled, (size, dimension), dtype = points * jax.lax.rsqrt(2 * epsilon), points.shape, points.dtype
     root = jax.lax.rsqrt(kernel_times(scaled, jnp.ones((size, 1), dtype)))

@@ -84,7 +84,8 @@ def _read_condition(given: Any, columns: tuple[Column, ...], layout: Layout) -> 
             raise InputError(f"The column {name!r} is always {column.values[0]:g}, so nothing is known at {value:g}.")
         elif not column.values[0] <= value <= column.values[-1]:
             notify(
-                f"{name}={value:g} lies outside the data, which run from {column.values[0]:g} to {column.values[-1]:g}. "
+                f"{name}={value:g} lies outside the data, which run from "
+                f"{column.values[0]:g} to {column.values[-1]:g}. "
                 "The result is that of the nearest rows, and does not extrapolate."
             )
         elif value != round(value) and layout.dtypes[j].lower().lstrip("u").startswith("int"):

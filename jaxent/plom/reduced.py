@@ -128,7 +128,7 @@ class Replicas(eqx.Module):
         replicas, total, count = eqx.tree_at(lambda r: r.law.multipliers, self, multipliers), 0.0, math.ceil(effort)
         for _ in range(count):
             replicas, rows = replicas.move()
-            total = _add_misfit(replicas.law, rows, total)
+            total = _add_misfit(replicas.law, rows, total)  # type: ignore[assignment]
         return replicas, _moments(replicas.law, total, count, len(rows))
 
 
@@ -153,7 +153,7 @@ def _add_misfit(law: Reduced, rows: Array, total: Any) -> Array:
 
 
 @compiled("glue")
-def _moments(law: Reduced, total: Array, rounds: Any, chains: Any) -> Moments:
+def _moments(law: Reduced, total: Any, rounds: Any, chains: Any) -> Moments:
     unit, count = law.moment_deviations(), jnp.asarray(rounds * chains).astype(total.dtype)
     share = jnp.full_like(unit, jax.lax.rsqrt(count))
     return Moments(total / count, unit, unit * share, share[:, None], Identity())

@@ -63,7 +63,8 @@ class Report(eqx.Module):
             width = max(8, *(len(str(self.columns[j])) for j in shown))
             lines.append(f"  {'column':{width}}{'mean shift':>12}{'std. ratio':>12}{'KS distance':>13}")
             lines += [
-                f"  {self.columns[j]!s:{width}}{self.mean_shift[j]:12.3f}{self.deviation_ratio[j]:12.3f}{self.distance[j]:13.3f}"
+                f"  {self.columns[j]!s:{width}}{self.mean_shift[j]:12.3f}"
+                f"{self.deviation_ratio[j]:12.3f}{self.distance[j]:13.3f}"
                 for j in shown
             ]
             lines += [f"  ... and {len(self.columns) - 12} whose spread is nearer"] if len(self.columns) > 12 else []

@@ -137,10 +137,11 @@ def clean(table: Any) -> Cleaned:
     if is_traced(table):
         raise InputError("`plom.fit` inspects the table, so call it outside `jit`. The fitted model passes through.")
     notes: list[str] = []
-    shape = getattr(table, "shape", ())
+    shape: Any = getattr(table, "shape", ())
     if len(shape) == 2 and (shape[0] > MOST_ROWS or shape[1] > MOST_COLUMNS):
         raise InputError(
-            f"The table is {shape[0]:,} × {shape[1]:,}. The limits are {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns, "
+            f"The table is {shape[0]:,} × {shape[1]:,}. The limits are {MOST_ROWS:,} "
+            f"rows and {MOST_COLUMNS:,} columns, "
             "since the time grows as the square of the rows. Take a random part of them."
         )
     is_frame = "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].DataFrame)
@@ -151,13 +152,17 @@ def clean(table: Any) -> Cleaned:
     gaps = np.isnan(rows)
     costly = gaps.sum(0) > len(rows) / 2
     for j in np.flatnonzero(costly):
-        message = f"The column {layout.names[j]!r} is left out: its gaps would cost {gaps[:, j].sum():,} of {len(rows):,} rows."
+        message = (
+            f"The column {layout.names[j]!r} is left out: its gaps would cost "
+            f"{gaps[:, j].sum():,} of {len(rows):,} rows."
+        )
         if not is_frame:  # The other columns of an array would silently change their numbers.
             raise InputError(message.replace("is left out", "must be removed"))
         notes.append(notify(message))
     kept = np.flatnonzero(~costly)
     layout = Layout(
-        layout.kind, *(tuple(part[j] for j in kept) for part in (layout.names, layout.dtypes, layout.categories))
+        layout.kind,
+        *(tuple(part[j] for j in kept) for part in (layout.names, layout.dtypes, layout.categories)),  # type: ignore[arg-type]
     )  # type: ignore[arg-type]
     rows, gaps = rows[:, kept], gaps[:, kept]
     if gaps.any():

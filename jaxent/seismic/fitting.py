@@ -11,16 +11,25 @@ from jaxent import maxent
 from jaxent._base.arrays import default_float, evaluate, to_device
 from jaxent._base.checks import check_choice, check_key, check_number, deliver
 from jaxent._base.compiling import inside_a_trace
+from jaxent._base.devices import on_cpu
 from jaxent._base.errors import ConvergenceError, InputError
 from jaxent.seismic.measures import GRAVITY
 from jaxent.seismic.model import Model, Report
-from jaxent.seismic.motions import MotionFeatures, make_shaping, match_filter, noise_size, shape_all, white_potential
+from jaxent.seismic.motions import (
+    MotionFeatures,
+    make_shaping,
+    match_filter,
+    noise_size,
+    shape_all,
+    white_level,
+    white_potential,
+)
 from jaxent.seismic.oscillators import check_periods, make_oscillators, spectra
 from jaxent.seismic.targets import standard_envelope
 
 _STEPS_A_PERIOD, _PERIODS_A_RECORD = 4, 4
 _SPACING = 0.07  # Between the periods of the solve, in their logarithm: less than an oscillator's own bandwidth.
-_WINDOWS, _MOST_STEPS, _MATCH = 16, 100_000, 0.05
+_WINDOWS, _SHORT, _MOST_STEPS, _MATCH = 16, 200, 100_000, 0.05
 
 
 def _read_target(periods: Any, psa: Any, dt: float, damping: float) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +44,8 @@ def _read_target(periods: Any, psa: Any, dt: float, damping: float) -> tuple[np.
     distinct, first, inverse = np.unique(periods, return_index=True, return_inverse=True)
     if not np.allclose(psa[first][inverse], psa, rtol=1e-3, atol=0):
         raise InputError(
-            f"The period {periods[np.abs(psa[first][inverse] / psa - 1).argmax()]:g} s has two different ordinates. Keep one."
+            f"The period {periods[np.abs(psa[first][inverse] / psa - 1).argmax()]:g} "
+            "s has two different ordinates. Keep one."
         )
     return distinct, psa[first]
 
@@ -83,6 +93,18 @@ def _windows(variance: np.ndarray) -> np.ndarray:
     return windows[windows @ variance > 1e-6 * variance.sum()]
 
 
+def _filter(envelope: np.ndarray, dt: float, periods: np.ndarray, *others: Any) -> tuple[np.ndarray, float]:
+    """The gains of `match_filter`, and the standard deviation of the noise that they give."""
+    gains, ratio = match_filter(envelope, dt, periods, *others)
+    worst = np.abs(np.log(ratio)).argmax()
+    if abs(math.log(ratio[worst])) > 0.25:
+        raise InputError(
+            f"Under this envelope, noise cannot give the spectrum: at {periods[worst]:.3g} s it stays at "
+            f"{ratio[worst]:.2f} times the target. Lengthen the envelope's strong part, or smooth the target there."
+        )
+    return gains, math.sqrt(np.trapezoid(gains**2) / (len(gains) - 1))
+
+
 def fit(
     periods: Any,
     psa: Any,
@@ -101,7 +123,8 @@ def fit(
     tolerance: float | None = None,
     progress: bool | None = None,
 ) -> Model:
-    """The law of ground motions whose mean pseudo-acceleration spectrum is `psa`, and whose variance follows an envelope.
+    """The law of ground motions whose mean pseudo-acceleration spectrum is `psa`, and whose variance follows an
+    envelope.
 
     Args:
         periods: in seconds, in any order. Those from 4 `dt` to a quarter of `duration` can be matched.
@@ -113,7 +136,7 @@ def fit(
         at_rest: end with zero velocity and displacement.
         base: the law that is corrected. "filtered" is Gaussian noise whose spectrum already nearly matches. "white"
             gives the paper's problem: a constraint at each step and at each of the given periods, and no others.
-        tolerance: as in `maxent.fit`. The default is 0.1 for the filtered base and 0.03 for the white one.
+        tolerance: as in `maxent.fit`. The default is 0.1, and 0.03 for records of up to 200 steps.
     """
     keys, (periods, psa) = jax.random.split(check_key(key), 4), _read_target(periods, psa, dt, damping)
     check_choice(base, "base", ("filtered", "white"))
@@ -124,6 +147,7 @@ def fit(
     if level is not None and arias is not None:
         raise InputError("`level` and `arias` say the same thing. Give one.")
     steps, white = round(duration / dt), base == "white"
+    short = steps <= _SHORT
     if not 16 <= steps <= _MOST_STEPS:
         raise InputError(f"{duration:g} s at {dt:g} s are {steps:,} steps. There must be from 16 to {_MOST_STEPS:,}.")
     envelope = _read_envelope(envelope, steps, dt)
@@ -143,20 +167,16 @@ def fit(
         notes.append(f"{reach}. The target's others are not matched: for them, shorten `dt` or lengthen `duration`.")
     solved = (
         periods[carried]
-        if white
+        if white or (short and 20 <= carried.sum() <= 64)
         else _solve_periods(periods, psa, shortest, longest, _SPACING * min(max(damping / 0.05, 0.5), 1.5))
     )
     wanted, oscillators = _interpolate(solved, periods, psa), make_oscillators(solved, dt, damping, default_float())
 
-    gains, ratio = match_filter(envelope, dt, solved, wanted, oscillators, at_rest, keys[0])
-    size = noise_size(steps)
-    natural = math.sqrt((2 * np.sum(gains**2) - gains[0] ** 2 - gains[-1] ** 2) / size)
-    if not white and np.abs(np.log(ratio)).max() > 0.25:
-        worst = np.abs(np.log(ratio)).argmax()
-        raise InputError(
-            f"Under this envelope, noise cannot give the spectrum: at {solved[worst]:.3g} s it stays at {ratio[worst]:.2f} "
-            "times the target. Lengthen the envelope's strong part, or smooth the target there."
-        )
+    size = steps if white else noise_size(steps)
+    if white:
+        gains, natural = None, white_level(envelope, wanted, oscillators, at_rest, keys[0])
+    else:
+        gains, natural = _filter(envelope, dt, solved, wanted, oscillators, at_rest, keys[0])
     level = level or (
         math.sqrt(arias / (math.pi * GRAVITY / 2 * np.trapezoid(envelope**2, dx=dt))) if arias else natural
     )
@@ -165,20 +185,31 @@ def fit(
     windows = None if white else _windows(std**2)
     arrays = (wanted, windows, std**2 if windows is None else windows @ std**2, peak)
     features = MotionFeatures(shaping, oscillators, *jax.tree.map(to_device, arrays), spread is not None)  # type: ignore[call-arg]
-    init = jax.random.normal(keys[1], (steps if white else size,), default_float())
-    targets = {
-        name: np.full(like.shape, (spread or 1) ** 2 if name == "spread" else 1.0)
-        for name, like in jax.eval_shape(lambda z: features(z), init).items()
-    }
-    tolerance = tolerance or (0.03 if white else 0.1)
+    init = jax.random.normal(keys[1], (size,), default_float())
+    # Neighbouring periods respond almost alike. Meeting each exactly would take huge multipliers of alternating sign,
+    # which split the law into pieces that no chain crosses. A little slack keeps them small.
+    tolerance, slack = tolerance or (0.03 if short else 0.1), 0.003 if short else 0.015
+    ones = jax.tree.map(lambda like: np.ones(like.shape), jax.eval_shape(lambda z: features(z), init))
+    targets = {name: maxent.Within(value, slack if name == "spectrum" else 2 * slack) for name, value in ones.items()}
+    if spread is not None:
+        targets["spread"] = maxent.Within(ones["spread"] * spread**2, 0.1 * spread**2)
     try:
         law = maxent.fit(
-            features, targets, init, key=keys[2], base=white_potential, tolerance=tolerance, progress=progress
+            features,
+            targets,
+            init,
+            key=keys[2],
+            base=white_potential,
+            chains=64 if on_cpu() and not short else None,
+            tolerance=tolerance,
+            progress=progress,
         )
     except ConvergenceError as error:
         raise ConvergenceError(
-            f"No motions have this spectrum with this envelope. By itself the spectrum implies a level of {natural:.3g}, "
-            f"and {level:.3g} was asked. Leave out `level`, `arias`, `peak` or `spread`, or lengthen the envelope.\n\n{error}",
+            "No motions have this spectrum with this envelope. By itself the "
+            f"spectrum implies a level of {natural:.3g}, "
+            f"and {level:.3g} was asked. Leave out `level`, `arias`, `peak` or "
+            f"`spread`, or lengthen the envelope.\n\n{error}",
             error.result,
         ) from None
     motions = shape_all(shaping, law.sample(keys[3], 512, progress=progress))

@@ -59,7 +59,7 @@ def significant_duration(acceleration: Any, dt: float, start: float = 0.05, end:
 
 
 def rotd50(first: Any, second: Any, dt: float, periods: Any, damping: float = 0.05, **options: Any) -> Array:
-    """The median of the spectrum over all horizontal directions, in steps of a degree, from two orthogonal components."""
+    """The median spectrum over horizontal directions, a degree apart, from two orthogonal components."""
     first, second = check_record(first, dt), check_record(second, dt)
     if first.shape != second.shape:
         raise InputError(f"The components have the shapes {first.shape} and {second.shape}. Cut them to one length.")

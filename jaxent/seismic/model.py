@@ -38,8 +38,10 @@ class Report(eqx.Module):
         lines = [
             f"{'Converged' if self.converged else 'NOT matched'} after {int(self.fit.iterations)} Newton steps on "
             f"{self.fit.target['spectrum'].size} periods",
-            f"  checked at {len(self.periods):,} periods from {self.periods[0]:.3g} to {self.periods[-1]:.3g} s: the mean "
-            f"spectrum is at worst {errors[worst]:+.1%} ± {self.stderr[worst] / self.target[worst]:.1%} off, at {self.periods[worst]:.3g} s",
+            f"  checked at {len(self.periods):,} periods from {self.periods[0]:.3g} "
+            f"to {self.periods[-1]:.3g} s: the mean "
+            f"spectrum is at worst {errors[worst]:+.1%} ± {self.stderr[worst] / self.target[worst]:.1%} "
+            f"off, at {self.periods[worst]:.3g} s",
             f"  the variance follows the envelope to {np.abs(np.asarray(self.fit.achieved['variance']) - 1).max():.1%}",
         ]
         return "\n".join(lines + [f"  - {note}" for note in self.notes])

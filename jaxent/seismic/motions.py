@@ -10,12 +10,16 @@ import numpy as np
 from jax import Array
 from scipy import fft
 
-from jaxent._base.arrays import to_device
+from jaxent._base.arrays import default_float, to_device
 from jaxent._base.compiling import compiled
 from jaxent._base.precision import matmul
 from jaxent.seismic.oscillators import Oscillators, spectra
 
-_REALISATIONS, _ITERATIONS = 256, 14
+_ROUGH, _FINE = 12, 6  # Iterations of the filter: on an eighth of the noise, then on all of it.
+
+
+def _noise(key: Array, size: int) -> Array:
+    return jax.random.normal(key, (max(2**21 // size, 256), size), default_float())
 
 
 def white_potential(z: Array) -> Array:
@@ -60,6 +64,16 @@ def noise_size(steps: int) -> int:
     return 2 * fft.next_fast_len(math.ceil(steps / 2), real=True)
 
 
+def white_level(envelope: np.ndarray, psa: np.ndarray, oscillators: Oscillators, at_rest: bool, key: Array) -> float:
+    """A level at which white noise exceeds most of the spectrum.
+
+    Lowering peaks keeps the law in one piece; raising does not.
+    """
+    noise = _noise(key, len(envelope))
+    motions = shape_all(make_shaping(envelope, None, len(envelope), at_rest), noise)
+    return float(np.quantile(psa / np.asarray(spectra(oscillators, motions), float).mean(0), 0.75))
+
+
 def match_filter(
     envelope: np.ndarray,
     dt: float,
@@ -71,15 +85,18 @@ def match_filter(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gains under which the mean spectrum is nearly `psa`, and the ratio of the two that is left."""
     size = noise_size(len(envelope))
-    noise, logs = jax.random.normal(key, (_REALISATIONS, size), to_device(0).dtype), np.log(1 / periods[::-1])
+    noise, logs = _noise(key, size), np.log(1 / periods[::-1])
     frequencies = np.log(np.maximum(fft.rfftfreq(size, dt), 1e-9))
     # Beyond the periods that are asked for, the power falls away on both sides.
     fall = np.exp(-2 * np.maximum(logs[0] - 0.1 - frequencies, 0) - 2 * np.maximum(frequencies - logs[-1], 0))
+    parts = list(noise[: len(noise) // 8 * 8].reshape(8, -1, size))
     levels = first = psa * np.sqrt(periods)
-    for iteration in range(_ITERATIONS):
+    for iteration in range(_ROUGH + _FINE):
         gains = np.exp(np.interp(frequencies, logs, np.log(levels[::-1]))) * fall
-        motions = shape_all(make_shaping(envelope, gains, size, at_rest), noise)
-        ratio = np.asarray(spectra(oscillators, motions), float).mean(0) / psa
+        shaping, used = make_shaping(envelope, gains, size, at_rest), parts[:1] if iteration < _ROUGH else parts
+        ratio = (
+            np.mean([np.asarray(spectra(oscillators, shape_all(shaping, part)), float) for part in used], (0, 1)) / psa
+        )
         first = first / np.median(ratio) if iteration == 0 else first
         levels = np.clip(levels / ratio, first / 30, first * 10)
     return gains, ratio

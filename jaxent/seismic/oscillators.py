@@ -1,9 +1,11 @@
 """Peak responses of damped oscillators, exact for a piecewise-linear input.
 
-Each oscillator is one complex number p, and a step adds (λ − 1) p + γ a to it. Adding the small change, with its
-coefficients made in float64, keeps float32 right at long periods, where the usual two-by-two matrix is not.
+Each oscillator is one complex number q, whose real part is its pseudo-acceleration. Time is cut into blocks. Within a
+block the response is a matrix product with the input, plus the decay of q, so the loop runs only over blocks. Adding
+the change of q, from coefficients that are made in float64, keeps float32 right at long periods.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,103 +19,125 @@ from jaxent._base.checks import check_choice, check_count, check_number, is_trac
 from jaxent._base.compiling import compiled
 from jaxent._base.devices import on_cpu
 from jaxent._base.errors import InputError
-from jaxent._base.precision import as_floats
+from jaxent._base.precision import as_floats, matmul
 
-_MOST_SUBSTEPS = 32
+_MOST_SUBSTEPS, _BLOCK = 32, 16
 
 
 class Bank(NamedTuple):
-    """Oscillators that look at their response equally often in a step. Pairs are real and imaginary parts."""
+    """A channel is an oscillator that is read at a set fraction of each step. Pairs are real and imaginary parts."""
 
     growth: Array
-    """(2, periods): λ − 1."""
+    """(2, channels): the relative change of q over a block."""
     forcing: Array
-    start: Array
-    readings: Array
-    """(substeps, 4, periods): the pseudo-acceleration within a step, from p and from the input at the step's ends."""
+    """(2, inputs, channels): what a block's inputs, both ends included, add to q."""
+    free: Array
+    """(2, steps, channels): the readings in a block, from q at its start."""
+    forced: Array
+    """(inputs, steps, channels): and from its inputs."""
 
 
-def _bank(periods: np.ndarray, dt: float, damping: float, substeps: int, dtype: Any) -> Bank:
-    # The pseudo-acceleration is Re q, where q′ = μ q + c a.
-    omega = 2 * math.pi / periods
+def _bank(periods: np.ndarray, fractions: np.ndarray, dt: float, damping: float, dtype: Any) -> Bank:
+    omega = 2 * math.pi / periods  # q′ = μ q + c a
     mu, c = omega * complex(-damping, math.sqrt(1 - damping**2)), 1j * omega / math.sqrt(1 - damping**2)
 
-    def over(time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def advance(weights: np.ndarray, step: int, time: Any) -> np.ndarray:
         x = mu * time
         ramp = c * time**2 / dt * np.where(np.abs(x) < 1e-4, 0.5 + x / 6, (np.expm1(x) - x) / x**2)
-        return np.exp(x), c * np.expm1(x) / mu - ramp, ramp
+        weights = weights * np.exp(x)
+        weights[step : step + 2] += c * np.expm1(x) / mu - ramp, ramp
+        return weights
 
-    decay, now, later = over(dt)  # With p = q − later · a, the next input drops out of the step.
-    looks = (over(dt * (k + 1) / substeps) for k in range(substeps))
-    readings = [[d.real, -d.imag, (d * later + a).real, b.real] for d, a, b in looks]
-    pairs = ([z.real, z.imag] for z in (np.expm1(mu * dt), decay * later + now, -later))
-    return Bank(*(jax.device_put(np.asarray(part, dtype)) for part in (*pairs, readings)))
+    weights, forced = np.zeros((_BLOCK + 1, len(periods)), complex), []
+    for step in range(_BLOCK):
+        forced.append(advance(weights, step, fractions * dt).real)
+        weights = advance(weights, step, dt)
+    free = np.exp(mu * dt * (np.arange(_BLOCK)[:, None] + fractions)).conj()
+    pairs = ([z.real, z.imag] for z in (np.expm1(mu * dt * _BLOCK), weights, free))
+    return Bank(*(jax.device_put(np.asarray(part, dtype)) for part in (*pairs, np.stack(forced, 1))))
 
 
-def _sweep(bank: Bank, acceleration: Array, look: Any, seen: Any) -> Any:
-    """Fold `look(seen, response, moment)` over all moments of the record."""
-    (gr, gi), (fr, fi), count = bank.growth, bank.forcing, len(bank.readings)
+def _blocks(acceleration: Array) -> tuple[Array, np.ndarray]:
+    """(blocks, inputs), and which of each block's steps lie within the record."""
+    count = math.ceil((len(acceleration) - 1) / _BLOCK)
+    padded = jnp.pad(acceleration, (0, count * _BLOCK + 1 - len(acceleration)))
+    within = (np.arange(count * _BLOCK) < len(acceleration) - 1).astype(acceleration.dtype)
+    return jnp.concatenate([padded[:-1].reshape(count, -1), padded[_BLOCK::_BLOCK, None]], 1), within.reshape(count, -1)
 
-    def step(state: tuple[Array, Array, Any], inputs: tuple[Array, Array, Array]) -> tuple[Any, None]:
-        (re, im, seen), (now, later, index) = state, inputs
-        for k, (a, b, c, d) in enumerate(bank.readings):
-            seen = look(seen, a * re + b * im + c * now + d * later, index * count + k)
-        return (re + (gr * re - gi * im + fr * now), im + (gr * im + gi * re + fi * now), seen), None
 
-    inputs = acceleration[:-1], acceleration[1:], jnp.arange(len(acceleration) - 1, dtype=jnp.int32)
-    start = bank.start[0] * acceleration[0], bank.start[1] * acceleration[0], seen
-    return jax.lax.scan(step, start, inputs, unroll=4 if count <= 2 else 1)[0][2]
+def _sweep(bank: Bank, blocks: Array, look: Any, seen: Any) -> Any:
+    """Fold `look(seen, index, inputs, q)` over the blocks."""
+    (gr, gi), (fr, fi) = bank.growth, bank.forcing
+
+    def step(state: tuple[Array, Array, Any], block: tuple[Array, Array]) -> tuple[Any, None]:
+        (re, im, seen), inputs = state, block[1]
+        change = gr * re - gi * im + matmul(inputs, fr), gr * im + gi * re + matmul(inputs, fi)
+        return (re + change[0], im + change[1], look(seen, *block, (re, im))), None
+
+    start = jnp.zeros_like(gr), jnp.zeros_like(gr), seen
+    return jax.lax.scan(step, start, (jnp.arange(len(blocks), dtype=jnp.int32), blocks))[0][2]
+
+
+def _highest(bank: Bank, within: Any, inputs: Array, q: tuple[Array, Array]) -> Array:
+    forced = matmul(inputs, bank.forced.reshape(_BLOCK + 1, -1)).reshape(_BLOCK, -1)
+    readings = [within[k] * jnp.abs(forced[k] + bank.free[0, k] * q[0] + bank.free[1, k] * q[1]) for k in range(_BLOCK)]
+    return functools.reduce(jnp.maximum, readings)
 
 
 @jax.custom_jvp
 def peak_responses(bank: Bank, acceleration: Array) -> Array:
-    """Of one record. It differentiates in the record only."""
-    return _sweep(bank, acceleration, lambda peak, y, _: jnp.maximum(peak, jnp.abs(y)), jnp.zeros_like(bank.growth[0]))
+    """Of one record, for each channel. It differentiates in the record only."""
+    blocks, within = _blocks(acceleration)
+    look = lambda peak, index, *block: jnp.maximum(peak, _highest(bank, jnp.asarray(within)[index], *block))
+    return _sweep(bank, blocks, look, jnp.zeros_like(bank.growth[0]))
 
 
 @peak_responses.defjvp
 def _peak_responses_jvp(primals: tuple[Bank, Array], tangents: tuple[Bank, Array]) -> tuple[Array, Array]:
-    """Only the moment of each peak matters. Transposed, this is one sweep backwards that stores nothing."""
-    (bank, acceleration), zeros = primals, jnp.zeros_like(primals[0].growth[0])
+    """Only the moment of each peak matters. Transposed, this is one cheap sweep backwards that stores nothing."""
+    bank, zeros = primals[0], jnp.zeros_like(primals[0].growth[0])
+    (blocks, within), changes = _blocks(primals[1]), _blocks(tangents[1])[0]
 
-    def track(seen: tuple[Array, Array], y: Array, moment: Array) -> tuple[Array, Array]:
-        higher = ~(jnp.abs(y) <= jnp.abs(seen[0]))
-        return jnp.where(higher, y, seen[0]), jnp.where(higher, moment, seen[1])
+    def track(seen: tuple[Array, ...], index: Array, inputs: Array, q: tuple[Array, Array]) -> tuple[Array, ...]:
+        peak = _highest(bank, jnp.asarray(within)[index], inputs, q)
+        return tuple(jnp.where(peak <= seen[0], old, new) for old, new in zip(seen, (peak, index, *q), strict=True))
 
-    peak, when = _sweep(bank, acceleration, track, (zeros, jnp.zeros(zeros.shape, jnp.int32)))
-    change = _sweep(bank, tangents[1], lambda total, y, moment: total + jnp.where(moment == when, y, 0), zeros)
-    return jnp.abs(peak), jnp.sign(peak) * change
+    peak, when, re, im = _sweep(bank, blocks, track, (zeros, jnp.zeros(zeros.shape, jnp.int32), zeros, zeros))
+    forced, free = bank.forced.transpose(2, 1, 0), bank.free.transpose(2, 1, 0)
+    operands = jnp.concatenate([blocks[when], re[:, None], im[:, None]], 1)
+    weights = jnp.concatenate([forced, free], 2)  # (channels, steps, operands)
+    readings = jnp.asarray(within)[when] * jnp.sum(weights * operands[:, None], 2)
+    moment = jnp.arange(len(when)), jnp.argmax(jnp.abs(readings), 1)
+    slope = jnp.sign(readings[moment])[:, None] * weights[moment]
+    pick = lambda total, index, _, q: total + jnp.where(index == when, slope[:, -2] * q[0] + slope[:, -1] * q[1], 0)
+    return peak, _sweep(bank, changes, pick, zeros) + jnp.sum(slope[:, :-2] * changes[when], 1)
 
 
 class Oscillators(eqx.Module):
     """The pseudo-acceleration spectrum of one record, at set periods."""
 
-    banks: tuple[Bank, ...]
+    bank: Bank
     places: Array
-    """Of each period among the banks' results. After these comes the peak of the input, which is the limit at T = 0."""
+    """(periods, substeps): each period's channels. After the last comes the input's own peak, the limit at T = 0."""
 
     def __call__(self, acceleration: Array) -> Array:
-        found = [peak_responses(bank, acceleration) for bank in self.banks]
-        return jnp.concatenate([*found, jnp.abs(acceleration).max()[None]])[self.places]
+        return jnp.append(peak_responses(self.bank, acceleration), jnp.abs(acceleration).max())[self.places].max(1)
 
 
 def make_oscillators(periods: np.ndarray, dt: float, damping: float, dtype: Any, samples: int = 10) -> Oscillators:
     rigid = periods < 1e-4 * dt
-    substeps = np.where(
-        rigid, 0, np.clip(np.ceil(samples * dt / np.where(rigid, 1, periods) - 1e-6), 1, _MOST_SUBSTEPS)
-    )
-    groups = [np.flatnonzero(substeps == count) for count in np.unique(substeps[~rigid])]
-    places = np.full(len(periods), np.sum(~rigid), np.int32)
-    places[np.concatenate([*groups, np.zeros(0, int)])] = np.arange(np.sum(~rigid))
-    return Oscillators(
-        tuple(_bank(periods[g], dt, damping, int(substeps[g[0]]), dtype) for g in groups), jnp.asarray(places)
-    )
+    periods = np.where(rigid, samples * dt, periods)
+    counts = np.clip(np.ceil(samples * dt / periods - 1e-6), 1, _MOST_SUBSTEPS).astype(int)
+    fractions = np.concatenate([np.arange(1, count + 1) / count for count in counts])
+    places = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.max()) % counts[:, None]
+    bank = _bank(np.repeat(periods, counts), fractions, dt, damping, dtype)
+    return Oscillators(bank, jnp.asarray(np.where(rigid[:, None], counts.sum(), places)))
 
 
 @compiled("loop")
 def spectra(oscillators: Oscillators, records: Array) -> Array:
-    """(records, periods). On a CPU, in tiles whose state stays in the cache."""
-    tiles = math.ceil(len(records) / max((2**12 if on_cpu() else 2**22) // len(oscillators.places), 1))
+    """(records, periods). On a CPU, in tiles whose readings stay in the cache."""
+    tiles = math.ceil(len(records) / max((2**13 if on_cpu() else 2**20) // oscillators.bank.growth.shape[1], 1))
     padded = jnp.pad(records, ((0, -len(records) % tiles), (0, 0))).reshape(tiles, -1, records.shape[1])
     return jax.lax.map(jax.vmap(oscillators), padded).reshape(-1, len(oscillators.places))[: len(records)]
 

@@ -44,7 +44,7 @@ def asce7(sds: float, sd1: float, tl: float = 8.0) -> Spectrum:
 
 
 def eurocode8(ag: float, ground: str, kind: int = 1, damping: float = 0.05) -> Spectrum:
-    """The horizontal elastic spectrum of EN 1998-1:2004, of type 1 or 2, up to 4 s: (periods, psa), in the unit of `ag`."""
+    """The horizontal elastic spectrum of EN 1998-1:2004 up to 4 s: (periods, psa), in the unit of `ag`."""
     check_number(ag, "ag")
     check_choice(ground, "ground", tuple("ABCDE"))
     check_number(kind, "kind", "1 or 2", lambda value: value in (1, 2))
@@ -61,7 +61,10 @@ def _one_record(acceleration: Any, dt: float) -> np.ndarray:
 
 
 def smoothed_spectrum(acceleration: Any, dt: float, damping: float = 0.05, width: float = 0.2) -> Spectrum:
-    """A record's spectrum, smoothed over `width` in the logarithm of the period. No mean spectrum is as jagged as one record's."""
+    """A record's spectrum, smoothed over `width` in the logarithm of the period.
+
+    No mean spectrum is as jagged as one record's.
+    """
     check_number(width, "width")
     periods = 0.01 * np.exp(0.02 * np.arange(381))
     psa = np.asarray(response_spectrum(_one_record(acceleration, dt), dt, periods, damping), float)

@@ -49,7 +49,7 @@ def test_real_columns(table, model, key):
     assert rows.dtypes.equals(table.dtypes) and len(rows) == 20_000
     assert_keeps_the_moments(table, rows)
     assert rows.load.min() > 0 and rows.load.nunique() > 19_000 and rows.load.max() > table.load.max()
-    assert 0 < rows.share.min() and rows.share.max() < 1
+    assert rows.share.min() > 0 and rows.share.max() < 1
     assert rows.damage.min() == 0 and (rows.damage == 0).mean() == pytest.approx((table.damage == 0).mean(), abs=0.01)
     assert rows.bolts.min() >= 0 and (rows.gravity == 9.81).all()
     np.testing.assert_allclose(rows.total, rows.load + rows.stress, rtol=1e-9, atol=1e-9)

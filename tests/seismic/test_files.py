@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+import jaxent
+from jaxent.cli import main
+
+VALUES = np.array([0.001, -0.25, -0.0125, 0.5])
+TOP = "PEER STRONG MOTION RECORD\nAn earthquake, 1/2/1990, a station\nACCELERATION TIME SERIES IN UNITS OF G\n"
+RECORDS = {
+    "new header": TOP + "NPTS=    4, DT=   .0200 SEC,\n  .1000E-02 -.2500E+00\n -.1250E-01  .5000E+00\n",
+    "old header": TOP + "    4    0.02000   NPTS, DT\n  .1000E-02 -.2500E+00 -.1250E-01  .5000E+00  .0000E+00\n",
+    "numbers that touch": TOP + "NPTS=4, DT=.02 SEC\n0.1000E-02-0.2500E+00-0.1250E-010.5000E+00\n",
+    "two columns": "# a comment\ntime (s),acc (g)\n0,0.001\n0.02,-0.25\n0.04,-0.0125\n0.06,0.5\n",
+    "units below, decimal commas": "t;a\nms;cm/s²\n0;0,980665\n20;-245,16625\n40;-12,2583125\n60;490,3325\n",
+    "one column": "# dt = 0.02 s, in m/s^2\n" + "\n".join(map(str, VALUES * 9.80665)),
+}
+
+
+def written(folder, content, encoding="utf-8"):
+    (folder / "file.txt").write_text(content, encoding)
+    return folder / "file.txt"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("form", RECORDS)
+def test_records(tmp_path, form, encoding):
+    record = jaxent.read_record(written(tmp_path, RECORDS[form], encoding))
+    np.testing.assert_allclose([*record.acceleration, record.dt], [*VALUES, 0.02])
+
+
+def test_el_centro(data):
+    record = jaxent.read_record(data / "RSN6_ElCentro_180.AT2")
+    assert (len(record.acceleration), record.dt, np.abs(record.acceleration).max().round(4)) == (5372, 0.01, 0.2808)
+
+
+@pytest.mark.parametrize(("name", "options"), [("m.AT2", {}), ("m.csv", {}), ("m.txt", {"dt": 0.005, "unit": "g"})])
+def test_what_is_written_reads_back(tmp_path, seed, name, options):
+    values = np.random.default_rng(seed).standard_normal(13)
+    jaxent.write_record(tmp_path / name, values, 0.005)
+    record = jaxent.read_record(tmp_path / name, **options)
+    np.testing.assert_allclose([*record.acceleration, record.dt], [*values, 0.005], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Period (s)   Sa (g)\n0.1 0.5\n0.5 1.0\n2 0.25\n",
+        "% design\nT,PSA\ns,g\n2,0.25\n0.5,1\n0.1,0.5\n",
+        "Frequency [Hz];PSA [m/s2]\n0,5;2,4516625\n2;9,80665\n10;4,903325\n",
+    ],
+)
+def test_spectra(tmp_path, content):
+    np.testing.assert_allclose(jaxent.read_spectrum(written(tmp_path, content)), [[0.1, 0.5, 2], [0.5, 1, 0.25]])
+
+
+def test_assumptions_are_said(tmp_path):
+    with pytest.warns(jaxent.DataWarning) as caught:
+        jaxent.read_spectrum(written(tmp_path, "0.1 5\n50 9\n"))
+    assert "more like Hz" in str(caught[0].message) and "g was assumed" in str(caught[1].message)
+
+
+@pytest.mark.parametrize(
+    ("read", "content", "message"),
+    [
+        (jaxent.read_record, RECORDS["new header"].replace("   4,", "   5,"), "4 values, but its header says NPTS=5"),
+        (jaxent.read_record, RECORDS["new header"].replace("   4,", "   3,"), "4 values"),
+        (jaxent.read_record, RECORDS["new header"].replace("ACCELERATION", "VELOCITY"), "holds a velocity"),
+        (jaxent.read_record, RECORDS["new header"].replace(".5000", "x.500"), "line 6"),
+        (jaxent.read_record, RECORDS["two columns"].replace("0.06", "0.08"), "uneven time step.*0.04 to 0.08"),
+        (jaxent.read_record, "1\n2\n", "--dt"),
+        (jaxent.read_spectrum, "T,PSA (g)\n0.1,0.5\n0.2,-1\n", r"\(0.2, -1\)"),
+        (jaxent.read_spectrum, "T,Sv (m/s)\n0.1,0.5\n0.2,1\n", "pseudo-acceleration"),
+        (jaxent.read_spectrum, "T,a,b\n0.1,0.5,1\n0.2,1,2\n", "--column"),
+    ],
+)
+def test_faults_are_named(tmp_path, read, content, message):
+    with pytest.raises(jaxent.InputError, match=message):
+        read(written(tmp_path, content))
+
+
+def test_the_spectrum_command(tmp_path, capsys):
+    record, output = written(tmp_path, RECORDS["new header"]), tmp_path / "spectrum.csv"
+    assert main(["spectrum", str(record), "--output", str(output), "--periods", "0", "0.1"]) == 0
+    assert "Peaks: 0.5 g" in capsys.readouterr().out
+    found = jaxent.read_spectrum(output, column="psa (g)")
+    np.testing.assert_allclose(found.psa, jaxent.seismic.response_spectrum(VALUES, 0.02, [0, 0.1]), rtol=1e-6)

@@ -1,0 +1,63 @@
+"""The sizes of practice take minutes, so `benchmarks.seismic` checks those. These are the same paths, made short."""
+
+import jax
+import numpy as np
+import pytest
+from statistics_ import assert_mean
+
+import jaxent
+from jaxent import seismic
+from jaxent.cli import main
+from jaxent.seismic.targets import standard_envelope
+
+TARGET = seismic.eurocode8(0.3, "B")
+
+
+def test_the_papers_problem(key, seed):
+    """It shows its targets only as figures, so a standard envelope and a lowered spectrum of noise stand in."""
+    periods = np.geomspace(0.16, 1.28, 40)
+    psa, envelope = np.interp(periods, *TARGET), 0.15 + standard_envelope(128)
+    model = seismic.fit(periods, psa, dt=0.04, duration=5.12, key=key, envelope=envelope, base="white", at_rest=False)
+    assert (
+        sum(leaf.size for leaf in jax.tree.leaves(model.law.multipliers)) == 168 and model.report.fit.iterations <= 12
+    )
+    motions = model.sample(jax.random.fold_in(key, 1), 30_000)
+    np.testing.assert_allclose(seismic.response_spectrum(motions, 0.04, periods).mean(0), psa, rtol=0.01)
+    np.testing.assert_allclose(motions.std(0), model.std, rtol=0.02)
+    np.testing.assert_allclose(model.std / envelope, model.std[0] / envelope[0])
+
+
+def test_the_command_with_every_constraint(tmp_path, seed, capsys):
+    periods = np.linspace(0.08, 1, 15_000)
+    np.savetxt(tmp_path / "target.txt", np.column_stack([periods, np.interp(periods, *TARGET)]), header="period psa_g")
+    folder, forms = tmp_path / "motions", "--format at2 --format csv --format opensees"
+    words = f"--count 400 --duration 5 --dt 0.02 --seed {seed} --peak 0.42 --spread 0.15 {forms}".split()
+    assert main(["accelerograms", str(tmp_path / "target.txt"), "--output", str(folder), *words]) == 0
+    assert "checked at 15,000 periods" in capsys.readouterr().out
+    motions = np.array([jaxent.read_record(path).acceleration for path in sorted(folder.glob("*.AT2"))])
+    np.testing.assert_allclose(np.loadtxt(folder / "motion_400.txt"), motions[-1])
+    ratios = np.asarray(seismic.response_spectrum(motions, 0.02, periods[::100])) / np.interp(periods[::100], *TARGET)
+    assert np.abs(ratios.mean(0) - 1).max() < 0.05 and ratios.std(0).mean() == pytest.approx(0.15, abs=0.015)
+    assert_mean(np.abs(motions).max(1), 0.42, slack=0.1 * np.abs(motions).max(1).std())
+    for series in seismic.measures.integrate(jax.numpy.asarray(motions), 0.02):
+        assert np.all(np.abs(series[:, -1]) < 0.01 * np.abs(series).max(1))
+    assert (folder / "spectra.png").read_bytes().startswith(b"\x89PNG")
+
+    again = ["accelerograms", str(folder / "model.jaxent"), "--count", "400", "--seed", str(seed), "--output"]
+    assert main([*again, str(folder)]) == 2 and main([*again, str(tmp_path / "again")]) == 0
+    assert (tmp_path / "again" / "motion_007.AT2").read_text() == (folder / "motion_007.AT2").read_text()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"psa": -TARGET.psa}, "A spectrum is positive"),
+        ({"periods": TARGET.periods + 10}, "resolve periods from 0.08 to 1.25 s"),
+        ({"envelope": np.ones(7)}, "250 steps"),
+        ({"envelope": lambda t: 1.0 * (t < 0.1)}, "cannot give the spectrum"),
+        ({"damping": 5}, "such as 0.05"),
+    ],
+)
+def test_bad_input(key, changes, message):
+    with pytest.raises(jaxent.InputError, match=message):
+        seismic.fit(**{"periods": TARGET.periods, "psa": TARGET.psa, "dt": 0.02, "duration": 5, "key": key} | changes)

@@ -1,0 +1,82 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+
+import jaxent
+from jaxent import seismic
+
+PERIODS = np.array([0.004, 0.03, 0.3, 2, 20])
+
+
+def by_scipy(record, dt, period, damping):
+    """SciPy's exact solution for a linear input, read at ten points a period."""
+    omega, fine = 2 * np.pi / period, int(np.ceil(10 * dt / period - 1e-6))
+    times = np.arange((len(record) - 1) * fine + 1) * dt / fine
+    system = ([omega**2], [1, 2 * damping * omega, omega**2])
+    return np.abs(signal.lsim(system, np.interp(times, dt * np.arange(len(record)), record), times)[1]).max()
+
+
+@given(st.integers(0, 2**31), st.sampled_from([0.0, 0.05, 0.5]))
+def test_against_scipy(seed, damping):
+    record = np.random.default_rng(seed).standard_normal(100).astype(np.float32)
+    expected = [by_scipy(record, 0.01, period, damping) for period in PERIODS]
+    np.testing.assert_allclose(seismic.response_spectrum(record, 0.01, PERIODS, damping), expected, rtol=1e-4)
+
+
+def test_float32_at_20_seconds_with_a_fine_step(seed):
+    record = np.random.default_rng(seed).standard_normal(60_000).astype(np.float32)
+    assert float(seismic.response_spectrum(record, 0.001, 20.0)) == pytest.approx(
+        by_scipy(record, 0.001, 20, 0.05), rel=1e-4
+    )
+
+
+def test_kinds_batches_and_a_rigid_oscillator(seed):
+    records, periods = np.random.default_rng(seed).standard_normal((2, 3, 100)), np.array([0, 0.5])
+    psa, psv, sd = (
+        np.asarray(seismic.response_spectrum(records, 0.01, periods, kind=k))
+        for k in ("acceleration", "velocity", "displacement")
+    )
+    np.testing.assert_allclose(psa[..., 0], np.abs(records).max(-1), rtol=1e-6)
+    assert psa[1, 2, 1] == pytest.approx(by_scipy(records[1, 2], 0.01, 0.5, 0.05), rel=1e-4)
+    np.testing.assert_allclose([psv, sd], [psa * periods / (2 * np.pi), psa * (periods / (2 * np.pi)) ** 2], rtol=1e-6)
+
+
+def test_the_derivative_in_both_modes(seed, float64):
+    record, change = np.random.default_rng(seed).standard_normal((2, 100))
+    spectrum = jax.jit(lambda record: seismic.response_spectrum(record, 0.01, PERIODS))
+    expected = (spectrum(record + 1e-7 * change) - spectrum(record - 1e-7 * change)) / 2e-7
+    np.testing.assert_allclose(jax.jvp(spectrum, (record,), (change,))[1], expected, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(spectrum))(record) @ change, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("component", ["360", "090"])
+def test_peers_own_spectra(data, component):
+    published = jaxent.read_table(data / "RSN8883_spectra.csv")
+    found = seismic.response_spectrum(*jaxent.read_record(data / f"RSN8883_{component}.AT2"), published.period_s)
+    assert len(found) == 111
+    np.testing.assert_allclose(found, published[f"psa_{component}_g"], rtol=1e-3)
+
+
+def test_measures_of_a_sine_and_of_a_line():
+    times = 0.002 * np.arange(2001)
+    sine = jnp.asarray(0.3 * np.cos(2 * np.pi * times))
+    np.testing.assert_allclose(seismic.peaks(sine, 0.002), [0.3, 0.3 / (2 * np.pi), 0.6 / (2 * np.pi) ** 2], rtol=1e-3)
+    assert float(seismic.arias_intensity(sine, 0.002)) == pytest.approx(np.pi * 9.80665 / 2 * 0.045 * 4, rel=1e-4)
+    assert float(seismic.significant_duration(times, 0.002)) == pytest.approx(
+        4 * (0.95 ** (1 / 3) - 0.05 ** (1 / 3)), rel=1e-4
+    )
+    along_a_line = seismic.rotd50(0.6 * sine, 0.8 * sine, 0.002, [0.5, 1.0])
+    np.testing.assert_allclose(along_a_line, seismic.response_spectrum(sine, 0.002, [0.5, 1.0]) / 2**0.5, rtol=1e-3)
+
+
+def test_code_shapes(data):
+    periods, psa = np.loadtxt(data / "asce7-spectrum.txt").T
+    ours = seismic.asce7(psa.max(), np.interp(1, periods, psa))
+    np.testing.assert_allclose(np.interp(periods, *ours)[periods < 8], psa[periods < 8], rtol=2e-3)
+    np.testing.assert_allclose(
+        np.interp([0, 0.3, 1, 4], *seismic.eurocode8(0.2, "B")), [0.24, 0.6, 0.3, 0.0375], rtol=1e-3
+    )
