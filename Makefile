@@ -10,7 +10,7 @@ demo: $(VENV)/.with-plot
 	$(BIN)/jaxent demo
 
 test: $(VENV)/.with-dev
-	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2 --dist loadfile
 
 check: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -46,21 +46,18 @@ def spectra() -> None:
 
 def paper() -> str:
     periods = np.geomspace(0.16, 1.28, 40)
-    psa, envelope = np.interp(periods, *seismic.eurocode8(0.3, "B")), 0.15 + standard_envelope(128)
-    model, seconds = timed(
-        partial(
-            seismic.fit, periods, psa, dt=0.04, duration=5.12, key=KEY, envelope=envelope, base="white", at_rest=False
-        )
-    )
-    motions = model.sample(OTHER, 30_000)
-    misses = (
-        np.abs(a / b - 1).max()
-        for a, b in ((seismic.response_spectrum(motions, 0.04, periods).mean(0), psa), (motions.std(0), model.std))
-    )
+    envelope, noise = 0.15 + standard_envelope(128), np.random.default_rng(0).normal(size=(30_000, 128))
+    psa = np.asarray(seismic.response_spectrum(envelope * noise, 0.04, periods), float).mean(0)
+    psa *= 0.92 + 0.04 * np.cos(2 * np.log(periods))
+    options = {"envelope": envelope, "level": 1.0, "base": "white", "at_rest": False, "dt": 0.04, "duration": 5.12}
+    model, seconds, compiling = warm_and_compile(partial(seismic.fit, periods, psa, key=KEY, **options))
+    motions = model.sample(OTHER, 50_000)
+    spectrum = np.abs(seismic.response_spectrum(motions, 0.04, periods).mean(0) / psa - 1).max()
     return (
-        "The paper's size: {:.0f} s with compiling, {} Newton steps; spectrum "
-        "within {:.2%}, standard deviations within {:.2%}"
-    ).format(seconds, model.report.fit.iterations, *misses)
+        f"The paper's size: {seconds:.0f} s after {compiling:.0f} s of compiling, {model.report.fit.iterations} Newton "
+        f"steps; spectrum within {spectrum:.2%}, standard deviations within "
+        f"{np.abs(motions.std(0) / envelope - 1).max():.2%}"
+    )
 
 
 def design(name: str) -> str:

@@ -11,15 +11,14 @@ from benchmarks.engine.measure import Measurement, measure
 from benchmarks.engine.targets import TARGETS, Target
 from jaxent._base.devices import describe_device
 
-BUDGET = 12.0  # seconds for one rung of all seeds
+BUDGET = 6.0  # seconds for one rung of all seeds
 
 
 def race(target: Target) -> dict[str, Measurement]:
-    """A peer is stopped once it is clearly beaten. NUTS runs on for longer, since it has a ratio of its own."""
-    results = {"jaxent": measure(ours.prepare(target), target, cap=30.0, budget=BUDGET)}
+    """A peer is stopped once a run has taken twice jaxent's time, within limits of 3 and 10 seconds."""
+    results = {"jaxent": measure(ours.prepare(target), target, cap=30.0, budget=2 * BUDGET)}
+    cap = min(max(3.0, 2 * results["jaxent"].seconds), 10.0)
     for peer in peers.PEERS:
-        cap = max(2.0, min(21 * results["jaxent"].seconds, 12.0)) if peer == "nuts" else 2.0
-        cap = max(cap, min(5 * results["jaxent"].seconds, 12.0))
         results[peer] = measure(peers.prepare_best(target, peer), target, cap=cap, budget=BUDGET)
     return results
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.extend.core
 import numpy as np
-from jax.extend.core import take_current_trace
 
 from jaxent._base.devices import on_cpu
 
@@ -22,6 +22,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "setup": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
     "glue": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
 }
+_current_trace = getattr(jax.extend.core, "take_current_trace", None) or jax.core.take_current_trace  # type: ignore[attr-defined]
 _GLUE_ENTRIES = 2**17  # Unoptimised code is about ten times slower, which only small arrays can afford.
 
 
@@ -39,7 +40,7 @@ def _options(kind: str) -> dict[str, Any] | None:
 
 def inside_a_trace() -> bool:
     """Also where every argument is concrete. JAX refuses compiler options on a nested `jit`."""
-    with take_current_trace() as trace:
+    with _current_trace() as trace:
         return type(trace).__name__ != "EvalTrace"
 
 

@@ -26,7 +26,7 @@ from jaxent.engine.windows import first_window
 from jaxent.fields.coupled import Averages, Coupled, Whitened, coupled_averages, exact_averages, settle_fields, whiten
 from jaxent.fields.domains import Domain, check_domain
 from jaxent.fields.embedding import tabulate_spectra
-from jaxent.fields.kernels import Kernel, Stretched, as_kernel, variance_of
+from jaxent.fields.kernels import Kernel, Periodic, Stretched, as_kernel, variance_of
 from jaxent.fields.methods import choose
 from jaxent.fields.samplers import Factor, Sampler, Unit, in_batches
 
@@ -168,7 +168,9 @@ def _correlation_maps(found: Averages) -> PchipInterpolator:
 
 def _lengths(kernel: Kernel, dimension: int, map_: Any = lambda correlation: correlation) -> np.ndarray:
     """(..., axes)"""
-    lags = np.append(0, np.logspace(-9, 9, 3000))
+    tables = [k for k in jax.tree.leaves(kernel, lambda node: isinstance(node, Periodic)) if isinstance(k, Periodic)]
+    longest = min([1e9, *(np.min(np.multiply(table.values.shape, table.spacing)) / 3 for table in tables)])
+    lags = np.append(0, np.geomspace(1e-9, longest, 3000))
     along = lambda axis: kernel(lags[:, None] * np.eye(dimension)[axis]).real / variance_of(kernel, dimension)
     return np.stack([np.trapezoid(np.abs(map_(along(axis))), lags) for axis in range(dimension)], axis=-1)
 

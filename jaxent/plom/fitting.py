@@ -79,9 +79,9 @@ def fit(
         pool = generator.at_least(keys[2], min(_POOL, 200 * len(rows)))
         columns = calibrate(columns, pool)
         tilt = None if constraints == "moments" else _fit_tilt(constraints, columns, pool, layout, notes)
-    generated, possible = decode(
-        columns, generator.at_least(keys[3], min(_POOL // 2, 50 * len(rows)) if choices.holds_moments else 1)
-    )
+    held = choices.holds_moments
+    shown = generator.at_least(keys[3], min(_POOL // 2, 50 * len(rows))) if held else generator.present(keys[3])
+    generated, possible = decode(columns, shown)
     if possible.mean() < 0.5:
         raise InputError(
             "A column is a sum of others, and mostly leaves its bounds. Remove it, and compute it afterwards."

@@ -43,11 +43,18 @@ class Generator(eqx.Module):
             ensembles, points = zip(*(replicas.move() for replicas in ensembles), strict=True)  # type: ignore[assignment]
             if not all(replicas.healthy for replicas in ensembles):
                 raise ConvergenceError("The reduced equation blew up. Use a smaller `step`.")
-            parts = [
-                m.mean + random.permutation(np.asarray(rows, float).reshape(self.batch, -1)) @ m.loadings
-                for m, rows in zip(self.manifolds, points, strict=True)
-            ]
-            yield np.concatenate(parts, axis=1)[:, self.places]
+            yield self._latent(points, random)
+
+    def present(self, key: Array) -> np.ndarray:
+        """The batch at which the fit left the replicas."""
+        return self._latent([m.replicas.law.rows(m.replicas.state.position) for m in self.manifolds], host_random(key))
+
+    def _latent(self, points: Any, random: np.random.Generator) -> np.ndarray:
+        parts = [
+            m.mean + random.permutation(np.asarray(rows, float).reshape(self.batch, -1)) @ m.loadings
+            for m, rows in zip(self.manifolds, points, strict=True)
+        ]
+        return np.concatenate(parts, axis=1)[:, self.places]
 
     def at_least(self, key: Array, count: int) -> Any:
         """Whole batches, that hold `count` rows or more. It also works under `jit`."""

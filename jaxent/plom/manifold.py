@@ -136,6 +136,7 @@ def fit_manifold(latent: np.ndarray, choices: Choices, key: Array, dtype: Any) -
         converged &= int(solution.verdict) == Verdict.CONVERGED
     else:
         replicas = replicas.move()[0]
+        converged &= bool(replicas.healthy)
 
     scaled = loadings / np.ptp(latent, axis=0)  # eq. 1
     full, reduced = (np.cov((p @ scaled).T) for p in (points, points if basis is None else basis @ (basis.T @ points)))

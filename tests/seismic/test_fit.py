@@ -16,15 +16,16 @@ TARGET = seismic.eurocode8(0.3, "B")
 def test_the_papers_problem(key, seed):
     """It shows its targets only as figures, so a standard envelope and a lowered spectrum of noise stand in."""
     periods = np.geomspace(0.16, 1.28, 40)
-    psa, envelope = np.interp(periods, *TARGET), 0.15 + standard_envelope(128)
-    model = seismic.fit(periods, psa, dt=0.04, duration=5.12, key=key, envelope=envelope, base="white", at_rest=False)
-    assert (
-        sum(leaf.size for leaf in jax.tree.leaves(model.law.multipliers)) == 168 and model.report.fit.iterations <= 12
-    )
-    motions = model.sample(jax.random.fold_in(key, 1), 30_000)
+    envelope, noise = 0.15 + standard_envelope(128), np.random.default_rng(seed).normal(size=(30_000, 128))
+    psa = np.asarray(seismic.response_spectrum(envelope * noise, 0.04, periods), float).mean(0)
+    psa *= 0.92 + 0.04 * np.cos(2 * np.log(periods))
+    options = {"envelope": envelope, "level": 1.0, "base": "white", "at_rest": False}
+    model = seismic.fit(periods, psa, dt=0.04, duration=5.12, key=key, **options)
+    assert sum(leaf.size for leaf in jax.tree.leaves(model.law.multipliers)) == 168
+    assert model.report.fit.iterations <= 12
+    motions = model.sample(jax.random.fold_in(key, 1), 50_000)
     np.testing.assert_allclose(seismic.response_spectrum(motions, 0.04, periods).mean(0), psa, rtol=0.01)
-    np.testing.assert_allclose(motions.std(0), model.std, rtol=0.02)
-    np.testing.assert_allclose(model.std / envelope, model.std[0] / envelope[0])
+    np.testing.assert_allclose(motions.std(0), envelope, rtol=0.02)
 
 
 def test_the_command_with_every_constraint(tmp_path, seed, capsys):
