@@ -34,6 +34,8 @@ def peak_megabytes() -> float:
     """The most that this process has held: on the device if it says, else on the host."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    if (status := Path("/proc/self/status")).exists():  # On Linux, the figure above may be the parent's.
+        host = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return statistics.get("peak_bytes_in_use", host) / 1e6
 
 

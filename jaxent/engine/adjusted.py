@@ -100,6 +100,10 @@ class Trajectories(Kernel):
     always_couples: bool = eqx.field(static=True)
 
     @property
+    def is_separable(self) -> bool:
+        return self.refusals is None
+
+    @property
     def is_exact(self) -> bool:
         return True
 
@@ -208,7 +212,7 @@ class Trajectories(Kernel):
     def finished(self) -> Self:
         length, persistence = self.length, self.persistence
         # The pilot is too small to see rare failures in stiff tails. Where it saw any, leave a margin.
-        step = self.step * jnp.where(self.length > 15 * self.step, 1 - self.caution / 4, 1)
+        step = self.step * jnp.where(self.length > 7 * self.step, 1 - self.caution / 4, 1)
         if self.tunes >= {"length", "persistence"}:
             # Many steps mean a law that is far from Gaussian. There, shorter trajectories that keep half their velocity
             # lose less to a refusal, and go as far.

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxent._base.devices import on_cpu
 from jaxent.engine.noise import key_at
 from jaxent.engine.target import Target, over_chains
 
 T = TypeVar("T")
+_CACHED = 2**15  # Entries of an ensemble whose working arrays all stay in a CPU's cache.
 
 
 class Chains(NamedTuple):
@@ -61,6 +63,11 @@ class Kernel(eqx.Module):
         """Move every chain once, each independently of the others."""
 
     @property
+    def is_separable(self) -> bool:
+        """Whether any part of an ensemble can be moved on its own."""
+        return False
+
+    @property
     def is_exact(self) -> bool:
         return False
 
@@ -91,6 +98,11 @@ class Walk(NamedTuple):
 
 def advance(target: Target, walk: Walk, transitions: Array | int, *, adapt: bool = False) -> Walk:
     """Move the chains on. A static count lowers to `lax.scan`, a traced one to a loop that tests only its counter."""
+    size, count = walk.chains.position.shape
+    if on_cpu() and not adapt and walk.kernel.is_separable and size * count > 16 * _CACHED:
+        widths = [width for width in range(max(_CACHED // size, 64), 31, -1) if count % width == 0 and width < count]
+        if widths:
+            return _advance_by_tiles(target, walk, transitions, widths[0])
 
     def move(_: Array, walk: Walk) -> Walk:
         kernel, before, tally = walk
@@ -100,6 +112,23 @@ def advance(target: Target, walk: Walk, transitions: Array | int, *, adapt: bool
         return Walk(kernel, after._replace(clock=before.clock + 1), tally)
 
     return jax.lax.fori_loop(0, transitions, move, walk)
+
+
+def _advance_by_tiles(target: Target, walk: Walk, transitions: Array | int, width: int) -> Walk:
+    """An ensemble that does not fit a CPU's cache would spend most of its time waiting for memory."""
+    seed, clock = walk.chains.seed, walk.chains.clock
+
+    def move(tile: Array, state: tuple[tuple[Array, ...], Array]) -> tuple[tuple[Array, ...], Array]:
+        part = [jax.lax.dynamic_slice_in_dim(array, tile * width, width, -1) for array in state[0]]
+        own = seed + jnp.array([1, 0], seed.dtype) * tile.astype(seed.dtype)  # The clock counts in the other word.
+        chains, tally = Chains(*part[:4], own, clock), Outcome(*part[4:], walk.tally.gradients)  # type: ignore[call-arg]
+        _, chains, tally = advance(target, Walk(walk.kernel, chains, tally), transitions)
+        pairs = zip(state[0], (*chains[:4], *tally[:4]), strict=True)
+        return tuple(jax.lax.dynamic_update_slice_in_dim(a, b, tile * width, -1) for a, b in pairs), tally.gradients
+
+    start = (*walk.chains[:4], *walk.tally[:4]), walk.tally.gradients
+    arrays, gradients = jax.lax.fori_loop(0, walk.chains.count // width, move, start)
+    return Walk(walk.kernel, Chains(*arrays[:4], seed, clock + transitions), Outcome(*arrays[4:], gradients))  # type: ignore[call-arg]
 
 
 def observe(

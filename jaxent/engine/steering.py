@@ -33,7 +33,7 @@ def step_change(outcome: Outcome, gain: Array, caution: Array) -> tuple[Array, A
     failed = _share(outcome.divergent | ((outcome.acceptance > 0) & (outcome.acceptance < 1e-3)), dtype)
     alarm = jnp.where((refused < 0.4) & (refused - failed > 0.008), jnp.minimum(256 * failed, 2), 0)
     # Short trajectories mean a nearly Gaussian law, whose few failures are not repeated.
-    alarm = alarm * jnp.clip((outcome.gradients.astype(dtype) - 3) / 8, 0, 1.5)
+    alarm = alarm * jnp.clip((outcome.gradients.astype(dtype) - 3.5) / 2, 0, 1.5)
     caution = jnp.minimum(0.92 * caution + alarm, 1)
     ceiling = jnp.minimum(0.008 / caution - 0.07 * alarm, math.log(2))
     return jnp.exp(jnp.minimum(0.35 * gain * jnp.log(ratio), ceiling)), caution

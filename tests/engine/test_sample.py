@@ -54,7 +54,7 @@ def test_low_rank_scales_in_high_dimension(key):
     assert run.report.gradients / run.report.ess.min() < 40
 
 
-@pytest.mark.parametrize(("chains", "draws"), [(4, 2000), (100_000, 1)])
+@pytest.mark.parametrize(("chains", "draws"), [(4, 2000), (150_000, 1)])
 def test_few_and_many_chains(key, chains, draws):
     run = jaxent.sample(family, ZERO, key=key, args=settings(mean=100.0), chains=chains, draws=draws)
     assert run.report.converged
