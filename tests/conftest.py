@@ -1,5 +1,6 @@
 """Tests run under strict dtype and rank promotion. JAXENT_TEST_SEED moves all statistical tests to other seeds."""
 
+import gc
 import os
 import zlib
 from pathlib import Path
@@ -8,11 +9,25 @@ import hypothesis
 import jax
 import pytest
 
+# With a core of its own, a worker is much faster: XLA then hands no tiny kernels from thread to thread.
+if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % workers :: workers] or cores)
+
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 hypothesis.settings.register_profile("jaxent", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("jaxent")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Every compiled kernel takes memory maps, and Linux ends a process that has about 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

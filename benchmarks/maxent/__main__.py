@@ -1,4 +1,4 @@
-"""`python -m benchmarks.maxent [race] [papers] [large]`"""
+"""`python -m benchmarks.maxent [race] [band] [wide] [large]`"""
 
 import importlib.util
 import sys
@@ -15,7 +15,7 @@ from benchmarks.tools import in_new_process, peak_megabytes, timed
 from jaxent import matrices, maxent
 from jaxent._base.devices import describe_device
 
-CAP = 8.0  # A peer is given up once a run takes this many seconds.
+CAP = 5.0  # A peer is given up once a run takes this many seconds.
 Solver = Callable[[np.ndarray, int, int], np.ndarray]
 
 
@@ -95,12 +95,12 @@ def main(parts: list[str]) -> None:
     print(f"Device: {describe_device()}\n")
     if "race" in parts:
         race()
-    if "papers" in parts:
-        for case in ((4, 400_000), (30, 20_000)):
+    for part, case in (("band", (4, 400_000)), ("wide", (30, 10_000))):
+        if part in parts:
             print(in_new_process("benchmarks.maxent.__main__", "band", *case), flush=True)
     if "large" in parts:
         print(in_new_process("benchmarks.maxent.__main__", "large"))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["race", "papers", "large"])
+    main(sys.argv[1:] or ["race", "band", "wide", "large"])

@@ -148,7 +148,8 @@ def read_record(
         columns, labels, title = _columns(path, column, options)
         values, texts = columns[-1], [labels[-1], title]
         stated = re.search(
-            rf"(?i)(?<![a-z])(?:dt|time ?step)\s*[=:]?\s*({_NUMBER})\s*(ms)?", re.sub(r"(\d),(\d)", r"\1.\2", title)
+            rf"(?i)(?<![a-z])(?:dt|time ?step)\s*[=:]?\s*({_NUMBER})\s*(ms)?",
+            re.sub(r"(\d),(\d)", r"\1.\2", " ".join(texts)),
         )
         step = dt if stated is None else float(stated[1]) * (0.001 if stated[2] else 1)
         if len(columns) == 2 and len(values) > 1:

@@ -100,16 +100,16 @@ def test_open_settings_are_found(key):
 def test_the_adaptive_step_tames_a_start_that_ruins_a_fixed_one(key):
     with pytest.warns(jaxent.ConvergenceWarning, match="blow up"):
         fixed = jaxent.StormerVerlet(0.25, 1.5)
-        jaxent.sample(well, jnp.full(2, 6.0), key=key, args=(1.0, 1.0), method=fixed, warmup=400)
+        jaxent.sample(well, jnp.full(2, 7.0), key=key, args=(1.0, 1.0), method=fixed, warmup=400)
     method = jaxent.AdaptiveVerlet(0.25, 1.5)
-    run = jaxent.sample(well, jnp.full(2, 6.0), key=key, args=(1.0, 1.0), method=method, warmup=3000)
+    run = jaxent.sample(well, jnp.full(2, 7.0), key=key, args=(1.0, 1.0), method=method, warmup=3000)
     weights = np.asarray(run.weights, float)
     assert run.report.divergences == 0
     assert weights[:, 0].mean() > weights[:, -1].mean()
     sums = len(weights) * (weights[..., None] * (np.asarray(run.draws) ** 2 - quartic_moment(2))).sum(1)
     assert_mean(sums, 0, slack=0.005 * quartic_moment(2))  # The bias at the final step of 0.11.
     estimate = jaxent.expect(
-        lambda x, *_: x**2, well, jnp.full(2, 6.0), key=key, args=(1.0, 1.0), method=method, warmup=3000
+        lambda x, *_: x**2, well, jnp.full(2, 7.0), key=key, args=(1.0, 1.0), method=method, warmup=3000
     )
     assert_within(estimate.value, quartic_moment(2), estimate.stderr, slack=0.005 * quartic_moment(2))
 
