@@ -1,4 +1,4 @@
-"""`python -m benchmarks.seismic [spectra] [paper] [asce7] [elcentro]`"""
+"""`python -m benchmarks.seismic [spectra] [asce7] [elcentro]`"""
 
 import logging
 import sys
@@ -14,7 +14,6 @@ from benchmarks.tools import DATA, NO_DATA, in_new_process, peak_megabytes, time
 from jaxent import seismic
 from jaxent._base.devices import describe_device
 from jaxent.seismic.measures import integrate
-from jaxent.seismic.targets import standard_envelope
 
 KEY, OTHER = jax.random.split(jax.random.key(0))
 
@@ -42,22 +41,6 @@ def spectra() -> None:
     for name, peer in peers.items():
         other = warm_and_compile(peer, 5)[1]
         print(f"{name}: {1e3 * other:.1f} ms, {other / seconds * 256:.0f}× slower", flush=True)
-
-
-def paper() -> str:
-    periods = np.geomspace(0.16, 1.28, 40)
-    envelope, noise = 0.15 + standard_envelope(128), np.random.default_rng(0).normal(size=(30_000, 128))
-    psa = np.asarray(seismic.response_spectrum(envelope * noise, 0.04, periods), float).mean(0)
-    psa *= 0.92 + 0.04 * np.cos(2 * np.log(periods))
-    options = {"envelope": envelope, "level": 1.0, "base": "white", "at_rest": False, "dt": 0.04, "duration": 5.12}
-    model, seconds, compiling = warm_and_compile(partial(seismic.fit, periods, psa, key=KEY, **options))
-    motions = model.sample(OTHER, 50_000)
-    spectrum = np.abs(seismic.response_spectrum(motions, 0.04, periods).mean(0) / psa - 1).max()
-    return (
-        f"The paper's size: {seconds:.0f} s after {compiling:.0f} s of compiling, {model.report.fit.iterations} Newton "
-        f"steps; spectrum within {spectrum:.2%}, standard deviations within "
-        f"{np.abs(motions.std(0) / envelope - 1).max():.2%}"
-    )
 
 
 def design(name: str) -> str:
@@ -91,8 +74,6 @@ def design(name: str) -> str:
 
 def main(parts: list[str]) -> None:
     print(f"Device: {describe_device()}\n")
-    if "paper" in parts:
-        print(in_new_process("benchmarks.seismic", "paper"), flush=True)
     if not DATA.is_dir():
         print(NO_DATA)
         return
@@ -103,4 +84,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["spectra", "paper", "asce7", "elcentro"])
+    main(sys.argv[1:] or ["spectra", "asce7", "elcentro"])

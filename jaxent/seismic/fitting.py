@@ -9,11 +9,10 @@ from jax import Array
 
 from jaxent import maxent
 from jaxent._base.arrays import default_float, evaluate, to_device
-from jaxent._base.checks import check_choice, check_key, check_number, deliver
+from jaxent._base.checks import check_key, check_number, deliver
 from jaxent._base.compiling import inside_a_trace
 from jaxent._base.devices import on_cpu
 from jaxent._base.errors import ConvergenceError, InputError
-from jaxent.seismic.measures import GRAVITY
 from jaxent.seismic.model import Model, Report
 from jaxent.seismic.motions import (
     MotionFeatures,
@@ -21,7 +20,6 @@ from jaxent.seismic.motions import (
     match_filter,
     noise_size,
     shape_all,
-    white_level,
     white_potential,
 )
 from jaxent.seismic.oscillators import check_periods, make_oscillators, spectra
@@ -29,7 +27,7 @@ from jaxent.seismic.targets import standard_envelope
 
 _STEPS_A_PERIOD, _PERIODS_A_RECORD = 4, 4
 _SPACING = 0.07  # Between the periods of the solve, in their logarithm: less than an oscillator's own bandwidth.
-_WINDOWS, _SHORT, _MOST_STEPS, _MATCH = 16, 200, 100_000, 0.05
+_WINDOWS, _MOST_STEPS, _SLACK, _MATCH = 16, 100_000, 0.015, 0.05
 
 
 def _read_target(periods: Any, psa: Any, dt: float, damping: float) -> tuple[np.ndarray, np.ndarray]:
@@ -114,109 +112,50 @@ def fit(
     key: Array | None = None,
     damping: float = 0.05,
     envelope: Any = None,
-    level: float | None = None,
-    peak: float | None = None,
-    arias: float | None = None,
-    spread: float | None = None,
-    at_rest: bool = True,
-    base: str = "filtered",
-    tolerance: float | None = None,
     progress: bool | None = None,
 ) -> Model:
-    """The law of ground motions whose mean pseudo-acceleration spectrum is `psa`, and whose variance follows an
-    envelope.
+    """The law of ground motions with the mean pseudo-acceleration spectrum `psa`. They end at rest.
 
     Args:
         periods: in seconds, in any order. Those from 4 `dt` to a quarter of `duration` can be matched.
-        envelope: the shape of the standard deviation: a value for each step, or a function of time.
-        level: the factor from the envelope to the standard deviation. The default is what the spectrum implies.
-        peak: the mean peak acceleration.
-        arias: the mean Arias intensity in m/s, for a spectrum in g. It sets the level.
-        spread: the standard deviation of the motions' spectra over their mean, at every period.
-        at_rest: end with zero velocity and displacement.
-        base: the law that is corrected. "filtered" is Gaussian noise whose spectrum already nearly matches. "white"
-            gives the paper's problem: a constraint at each step and at each of the given periods, and no others.
-        tolerance: as in `maxent.fit`. The default is 0.1, and 0.03 for records of up to 200 steps.
+        envelope: the shape of the standard deviation: a value for each step, or a function of time. Its level is found.
     """
     keys, (periods, psa) = jax.random.split(check_key(key), 4), _read_target(periods, psa, dt, damping)
-    check_choice(base, "base", ("filtered", "white"))
-    for name, value in {"duration": duration, "level": level, "peak": peak, "arias": arias, "spread": spread}.items():
-        check_number(value, name)
+    check_number(duration, "duration")
     if inside_a_trace():
-        raise InputError("Call `seismic.fit` outside `jit`, `vmap` and `grad`. The fitted model passes through.")
-    if level is not None and arias is not None:
-        raise InputError("`level` and `arias` say the same thing. Give one.")
-    steps, white = round(duration / dt), base == "white"
-    short = steps <= _SHORT
+        raise InputError("Call `seismic.fit` outside `jit`, `vmap` and `grad`.")
+    steps = round(duration / dt)
     if not 16 <= steps <= _MOST_STEPS:
         raise InputError(f"{duration:g} s at {dt:g} s are {steps:,} steps. There must be from 16 to {_MOST_STEPS:,}.")
-    envelope = _read_envelope(envelope, steps, dt)
-    if white and not envelope.all():
-        raise InputError('With base="white", give an envelope that is above zero at every step.')
+    envelope, size = _read_envelope(envelope, steps, dt), noise_size(steps)
     limits = (_STEPS_A_PERIOD * dt * (1 - 1e-9), duration / _PERIODS_A_RECORD * (1 + 1e-9))
-    shortest, longest, notes = max(limits[0], periods[0]), min(limits[1], periods[-1]), []
-    carried = (periods >= limits[0]) & (periods <= limits[1])
-    reach = (
-        f"A step of {dt:g} s and a duration of {duration:g} s resolve periods from {limits[0]:.3g} to {limits[1]:.3g} s"
-    )
+    carried, notes = (periods >= limits[0]) & (periods <= limits[1]), []
+    reach = f"{duration:g} s in steps of {dt:g} s resolve periods from {limits[0]:.3g} to {limits[1]:.3g} s"
     if not carried.any():
-        raise InputError(
-            f"{reach}, and the target has none there. Check that it is in seconds, or change `dt` or `duration`."
-        )
+        raise InputError(f"{reach}, and the target has none there. Give it in seconds, or change `dt` or `duration`.")
     if not carried[periods > 0].all():
         notes.append(f"{reach}. The target's others are not matched: for them, shorten `dt` or lengthen `duration`.")
-    solved = (
-        periods[carried]
-        if white or (short and 20 <= carried.sum() <= 64)
-        else _solve_periods(periods, psa, shortest, longest, _SPACING * min(max(damping / 0.05, 0.5), 1.5))
-    )
+    spacing = _SPACING * min(max(damping / 0.05, 0.5), 1.5)
+    solved = _solve_periods(periods, psa, max(limits[0], periods[0]), min(limits[1], periods[-1]), spacing)
     wanted, oscillators = _interpolate(solved, periods, psa), make_oscillators(solved, dt, damping, default_float())
 
-    size = steps if white else noise_size(steps)
-    if white:
-        gains, natural = None, white_level(envelope, wanted, oscillators, at_rest, keys[0])
-    else:
-        gains, natural = _filter(envelope, dt, solved, wanted, oscillators, at_rest, keys[0])
-    level = level or (
-        math.sqrt(arias / (math.pi * GRAVITY / 2 * np.trapezoid(envelope**2, dx=dt))) if arias else natural
-    )
-    std = level * envelope
-    shaping = make_shaping(std, None, steps, at_rest) if white else make_shaping(envelope, gains, size, at_rest)
-    windows = None if white else _windows(std**2)
-    arrays = (wanted, windows, std**2 if windows is None else windows @ std**2, peak)
-    features = MotionFeatures(shaping, oscillators, *jax.tree.map(to_device, arrays), spread is not None)  # type: ignore[call-arg]
-    init = jax.random.normal(keys[1], (size,), default_float())
+    gains, level = _filter(envelope, dt, solved, wanted, oscillators, keys[0])
+    std, shaping, windows = level * envelope, make_shaping(envelope, gains, size), _windows(envelope**2)
+    features = MotionFeatures(shaping, oscillators, to_device(wanted), to_device(windows / (windows @ std**2)[:, None]))
     # Neighbouring periods respond almost alike. Meeting each exactly would take huge multipliers of alternating sign,
-    # which split the law into pieces that no chain crosses. A little slack keeps them small.
-    tolerance, slack = tolerance or (0.03 if short else 0.1), 0.003 if short else 0.015
-    ones = jax.tree.map(lambda like: np.ones(like.shape), jax.eval_shape(lambda z: features(z), init))
-    targets = {name: maxent.Within(value, slack if name == "spectrum" else 2 * slack) for name, value in ones.items()}
-    if spread is not None:
-        targets["spread"] = maxent.Within(ones["spread"] * spread**2, 0.1 * spread**2)
+    # under which the chains hardly mix. A little slack keeps them small.
+    targets = {"spectrum": maxent.Within(1.0, _SLACK), "variance": maxent.Within(1.0, 2 * _SLACK)}
+    options: dict[str, Any] = {"chains": 64 if on_cpu() else 1024, "tolerance": 0.1, "progress": progress}
+    init = jax.random.normal(keys[1], (size,), default_float())
     try:
-        law = maxent.fit(
-            features,
-            targets,
-            init,
-            key=keys[2],
-            base=white_potential,
-            chains=64 if on_cpu() and not short else None,
-            tolerance=tolerance,
-            progress=progress,
-        )
+        law = maxent.fit(features, targets, init, key=keys[2], base=white_potential, **options)
     except ConvergenceError as error:
-        raise ConvergenceError(
-            "No motions have this spectrum with this envelope. By itself the "
-            f"spectrum implies a level of {natural:.3g}, "
-            f"and {level:.3g} was asked. Leave out `level`, `arias`, `peak` or "
-            f"`spread`, or lengthen the envelope.\n\n{error}",
-            error.result,
-        ) from None
+        cure = "Lengthen the envelope's strong part, or smooth the target."
+        raise ConvergenceError(f"No motions have this spectrum and envelope. {cure}\n\n{error}", error.result) from None
     motions = shape_all(shaping, law.sample(keys[3], 512, progress=progress))
     report = _check(motions, dt, damping, periods[carried], psa[carried], law, notes)
-    return deliver(
-        Model(std, law, report, features, float(dt), float(damping)), report.converged, lambda: str(report), throw=False
-    )
+    model = Model(std, law, report, features, float(dt), float(damping))
+    return deliver(model, report.converged, lambda: str(report), throw=False)
 
 
 def _check(

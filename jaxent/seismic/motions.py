@@ -1,7 +1,6 @@
 """From white noise to a ground motion, and the features by which maximum entropy corrects its law."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -30,18 +29,15 @@ class Shaping(eqx.Module):
     """Filtered noise under an envelope. Noise that would leave the ground moving or displaced is projected out."""
 
     envelope: Array
-    gains: Array | None
-    """Of a filter whose period is the length of the noise. None leaves the noise white."""
-    drifts: Array | None
+    gains: Array
+    """Of a filter whose period is the length of the noise."""
+    drifts: Array
     """(2, noise): orthonormal."""
 
     def __call__(self, z: Array) -> Array:
-        if self.drifts is not None:
-            z = z - matmul(matmul(self.drifts, z), self.drifts)
-        if self.gains is not None:
-            spectrum = jnp.fft.rfft(z)
-            z = jnp.fft.irfft(jax.lax.complex(spectrum.real * self.gains, spectrum.imag * self.gains), len(z))
-        return self.envelope * z[: len(self.envelope)]
+        spectrum = jnp.fft.rfft(z - matmul(matmul(self.drifts, z), self.drifts))
+        filtered = jnp.fft.irfft(jax.lax.complex(spectrum.real * self.gains, spectrum.imag * self.gains), len(z))
+        return self.envelope * filtered[: len(self.envelope)]
 
 
 @compiled("loop")
@@ -49,29 +45,17 @@ def shape_all(shaping: Shaping, noise: Array) -> Array:
     return jax.vmap(shaping)(noise)
 
 
-def make_shaping(envelope: np.ndarray, gains: np.ndarray | None, size: int, at_rest: bool) -> Shaping:
-    steps, drifts = len(envelope), None
-    if at_rest:
-        # The final velocity and displacement, as weights on a piecewise-linear acceleration.
-        velocity, displacement = np.ones(steps), np.arange(steps - 1.0, -1, -1)
-        velocity[[0, -1]], displacement[[0, -1]] = 0.5, ((steps - 1) / 2 - 1 / 6, 1 / 6)
-        rows = np.pad(envelope * np.stack([velocity, displacement]), ((0, 0), (0, size - steps)))
-        drifts = to_device(np.linalg.qr((rows if gains is None else fft.irfft(fft.rfft(rows) * gains, size)).T)[0].T)
-    return Shaping(to_device(envelope), None if gains is None else to_device(gains), drifts)
+def make_shaping(envelope: np.ndarray, gains: np.ndarray, size: int) -> Shaping:
+    # The final velocity and displacement, as weights on a piecewise-linear acceleration.
+    steps = len(envelope)
+    velocity, displacement = np.ones(steps), np.arange(steps - 1.0, -1, -1)
+    velocity[[0, -1]], displacement[[0, -1]] = 0.5, ((steps - 1) / 2 - 1 / 6, 1 / 6)
+    rows = fft.irfft(fft.rfft(envelope * np.stack([velocity, displacement]), size) * gains, size)
+    return Shaping(to_device(envelope), to_device(gains), to_device(np.linalg.qr(rows.T)[0].T))
 
 
 def noise_size(steps: int) -> int:
     return 2 * fft.next_fast_len(math.ceil(steps / 2), real=True)
-
-
-def white_level(envelope: np.ndarray, psa: np.ndarray, oscillators: Oscillators, at_rest: bool, key: Array) -> float:
-    """A level at which white noise exceeds most of the spectrum.
-
-    Lowering peaks keeps the law in one piece; raising does not.
-    """
-    noise = _noise(key, len(envelope))
-    motions = shape_all(make_shaping(envelope, None, len(envelope), at_rest), noise)
-    return float(np.quantile(psa / np.asarray(spectra(oscillators, motions), float).mean(0), 0.75))
 
 
 def match_filter(
@@ -80,7 +64,6 @@ def match_filter(
     periods: np.ndarray,
     psa: np.ndarray,
     oscillators: Oscillators,
-    at_rest: bool,
     key: Array,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gains under which the mean spectrum is nearly `psa`, and the ratio of the two that is left."""
@@ -93,7 +76,7 @@ def match_filter(
     levels = first = psa * np.sqrt(periods)
     for iteration in range(_ROUGH + _FINE):
         gains = np.exp(np.interp(frequencies, logs, np.log(levels[::-1]))) * fall
-        shaping, used = make_shaping(envelope, gains, size, at_rest), parts[:1] if iteration < _ROUGH else parts
+        shaping, used = make_shaping(envelope, gains, size), parts[:1] if iteration < _ROUGH else parts
         ratio = (
             np.mean([np.asarray(spectra(oscillators, shape_all(shaping, part)), float) for part in used], (0, 1)) / psa
         )
@@ -103,24 +86,14 @@ def match_filter(
 
 
 class MotionFeatures(eqx.Module):
-    """Each is 1 at its target, but for the spread."""
+    """Each is 1 at its target."""
 
     shaping: Shaping
     oscillators: Oscillators
     psa: Array
-    windows: Array | None
-    """(windows, steps): weights of the squared acceleration. None gives each step its own constraint."""
-    variance: Array
-    peak: Any
-    has_spread: bool = eqx.field(static=True)
+    windows: Array
+    """(windows, steps): weights of the squared acceleration."""
 
     def __call__(self, z: Array) -> dict[str, Array]:
         motion = self.shaping(z)
-        squares, spectrum = motion**2, self.oscillators(motion) / self.psa
-        features = {
-            "spectrum": spectrum,
-            "variance": (squares if self.windows is None else matmul(self.windows, squares)) / self.variance,
-        }
-        if self.peak is not None:
-            features["peak"] = jnp.abs(motion).max() / self.peak
-        return features | {"spread": (spectrum - 1) ** 2} if self.has_spread else features
+        return {"spectrum": self.oscillators(motion) / self.psa, "variance": matmul(self.windows, motion**2)}

@@ -1,4 +1,4 @@
-"""The sizes of practice take minutes, so `benchmarks.seismic` checks those. These are the same paths, made short."""
+"""The sizes of practice take minutes, so `benchmarks.seismic` checks those. This is the same path, made short."""
 
 import jax
 import numpy as np
@@ -8,38 +8,21 @@ from statistics_ import assert_mean
 import jaxent
 from jaxent import seismic
 from jaxent.cli import main
-from jaxent.seismic.targets import standard_envelope
 
 TARGET = seismic.eurocode8(0.3, "B")
 
 
-def test_the_papers_problem(key, seed):
-    """It shows its targets only as figures, so a standard envelope and a lowered spectrum of noise stand in."""
-    periods = np.geomspace(0.16, 1.28, 40)
-    envelope, noise = 0.15 + standard_envelope(128), np.random.default_rng(seed).normal(size=(30_000, 128))
-    psa = np.asarray(seismic.response_spectrum(envelope * noise, 0.04, periods), float).mean(0)
-    psa *= 0.92 + 0.04 * np.cos(2 * np.log(periods))
-    options = {"envelope": envelope, "level": 1.0, "base": "white", "at_rest": False}
-    model = seismic.fit(periods, psa, dt=0.04, duration=5.12, key=key, **options)
-    assert sum(leaf.size for leaf in jax.tree.leaves(model.law.multipliers)) == 168
-    assert model.report.fit.iterations <= 12
-    motions = model.sample(jax.random.fold_in(key, 1), 50_000)
-    np.testing.assert_allclose(seismic.response_spectrum(motions, 0.04, periods).mean(0), psa, rtol=0.01)
-    np.testing.assert_allclose(motions.std(0), envelope, rtol=0.02)
-
-
-def test_the_command_with_every_constraint(tmp_path, seed, capsys):
+def test_the_command(tmp_path, seed, capsys):
     periods = np.linspace(0.08, 1, 15_000)
     np.savetxt(tmp_path / "target.txt", np.column_stack([periods, np.interp(periods, *TARGET)]), header="period psa_g")
     folder, forms = tmp_path / "motions", "--format at2 --format csv --format opensees"
-    words = f"--count 400 --duration 5 --dt 0.02 --seed {seed} --peak 0.42 --spread 0.15 {forms}".split()
+    words = f"--count 400 --duration 5 --dt 0.02 --seed {seed} {forms}".split()
     assert main(["accelerograms", str(tmp_path / "target.txt"), "--output", str(folder), *words]) == 0
     assert "checked at 15,000 periods" in capsys.readouterr().out
     motions = np.array([jaxent.read_record(path).acceleration for path in sorted(folder.glob("*.AT2"))])
     np.testing.assert_allclose(np.loadtxt(folder / "motion_400.txt"), motions[-1])
     ratios = np.asarray(seismic.response_spectrum(motions, 0.02, periods[::100])) / np.interp(periods[::100], *TARGET)
-    assert np.abs(ratios.mean(0) - 1).max() < 0.05 and ratios.std(0).mean() == pytest.approx(0.15, abs=0.015)
-    assert_mean(np.abs(motions).max(1), 0.42, slack=0.1 * np.abs(motions).max(1).std())
+    assert_mean(ratios, 1, slack=0.03)  # The solve's slack, and what lies between its periods.
     for series in seismic.measures.integrate(jax.numpy.asarray(motions), 0.02):
         assert np.all(np.abs(series[:, -1]) < 0.01 * np.abs(series).max(1))
     assert (folder / "spectra.png").read_bytes().startswith(b"\x89PNG")
