@@ -26,11 +26,12 @@ def each(model: object, count: int, repeats: int = 3) -> tuple[float, float]:
 
 
 def by_gaussianfft(shape: tuple[int, ...], length: float) -> float:
-    """Its range is three lengths. It is padded as far as the same covariance error needs, not by its own rule."""
+    """Its range is three lengths. The faster of its own padding, and the least that the same error needs."""
     variogram = gaussianfft.variogram(gaussianfft.VariogramType.EXPONENTIAL, 3 * length)
     sizes = [value for size in shape for value in (size, 1.0)]
     padding = dict.fromkeys([f"pad{axis}" for axis in "xyz"[: len(shape)]], math.ceil(-length * math.log(TOLERANCE)))
-    return min(timed(partial(gaussianfft.advanced.simulate, variogram, *sizes, **padding))[1] for _ in range(3))
+    runs = [partial(gaussianfft.advanced.simulate, variogram, *sizes, **options) for options in (padding, {})]
+    return min(timed(run)[1] for run in 2 * runs)
 
 
 def by_gstools(points: np.ndarray, length: float) -> float:

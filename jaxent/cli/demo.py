@@ -71,5 +71,5 @@ def _draw(a: np.ndarray, b: np.ndarray, path: Path) -> None:
     curve.scatter(*flights.T, s=18 * counts, color="black", zorder=3, label="flights (area: how many)")
     curve.axvline(CHALLENGER, color="tab:red", linestyle="--", label=f"Challenger, {CHALLENGER} °F")
     curve.set(xlabel="launch temperature (°F)", ylabel="probability of damage", title="O-ring damage")
-    curve.legend(loc="lower left", bbox_to_anchor=(0.08, 0.03))
+    curve.legend(loc="lower left", bbox_to_anchor=(0.11, 0.03))
     save_figure(figure, path)

@@ -37,7 +37,7 @@ def pairs(given: Any, generated: Any, columns: Any = None) -> Any:
                 axis.set_yticks([])
             elif column < row:
                 axis.plot(
-                    shown[x], shown[y], ".", markersize=2 if name == "given" else 4, alpha=0.5, mew=0, **_STYLES[name]
+                    shown[x], shown[y], ".", markersize=3 if name == "given" else 5, alpha=0.5, mew=0, **_STYLES[name]
                 )
         axis.set_xlabel(label(x) if row == count - 1 else "")
         axis.set_ylabel("density" if row == column == 0 else label(y) if column == 0 else "")
