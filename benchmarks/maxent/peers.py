@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -33,12 +34,16 @@ def importance_sampling(wanted: np.ndarray, seed: int, draws: int) -> np.ndarray
         for p in POWERS
         for j in range(size)
     ]
-    with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+    with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
         model = maxentropy.MCMinDivergenceModel(
             functions, sampler, vectorized=True, matrix_format="ndarray", algorithm="L-BFGS-B"
         )
         model.setparams(-gaussian_start(wanted).ravel())
-        model.fit(wanted.reshape(1, -1))
+        try:
+            model.fit(wanted.reshape(1, -1))
+        except maxentropy.utils.DivergenceError:  # Too few draws for this many constraints.
+            return np.full(wanted.shape, np.nan)
     return -model.params.reshape(wanted.shape)
 
 

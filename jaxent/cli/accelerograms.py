@@ -29,7 +29,7 @@ def _fit(options: argparse.Namespace, key: jax.Array) -> seismic.Model:
         record = read_record(options.envelope)
         shape = seismic.envelope_of(*record)
         envelope = lambda times: np.interp(times, record.dt * np.arange(len(shape)), shape, right=0)
-    settings = {name: getattr(options, name) for name in ("dt", "duration", "damping")}
+    settings = {name: getattr(options, name) for name in ("dt", "duration", "damping", "peak", "arias", "spread")}
     print("Fitting. This takes a few minutes on a CPU.", flush=True)
     return seismic.fit(*target, key=key, envelope=envelope, **settings)
 

@@ -57,6 +57,9 @@ def _accelerograms(parser: argparse.ArgumentParser) -> None:
         "--format", choices=("at2", "csv", "opensees"), help="may be repeated (default: at2)", **_REPEATED
     )
     parser.add_argument("--envelope", metavar="RECORD", help="a record whose envelope the motions follow")
+    parser.add_argument("--peak", type=float, help="the mean peak acceleration, in g")
+    parser.add_argument("--arias", type=float, help="the mean Arias intensity, in m/s")
+    parser.add_argument("--spread", type=float, help="the most that single spectra may scatter, such as 0.15")
     add_seed(parser)
     reading = _motion_file(parser)
     reading.add_argument("--frequency", action=argparse.BooleanOptionalAction, help="whether the first column is in Hz")

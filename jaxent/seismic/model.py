@@ -44,6 +44,10 @@ class Report(eqx.Module):
             f"off, at {self.periods[worst]:.3g} s",
             f"  the variance follows the envelope to {np.abs(np.asarray(self.fit.achieved['variance']) - 1).max():.1%}",
         ]
+        for name, words in (("peak", "mean peak"), ("arias", "mean Arias intensity"), ("spread", "squared spread")):
+            if name in self.fit.achieved:
+                value, error = float(self.fit.achieved[name]), float(self.fit.stderr[name])
+                lines.append(f"  the {words} is {value:.3f} ± {error:.3f} times the one asked for")
         return "\n".join(lines + [f"  - {note}" for note in self.notes])
 
     __repr__ = __str__

@@ -1,0 +1,91 @@
+"""The Gaussian law that maximum entropy corrects. The nearer it is to the targets, the faster the chains mix."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import fft
+
+from jaxent._base.arrays import default_float, to_device
+from jaxent._base.errors import InputError
+from jaxent.seismic.measures import GRAVITY
+from jaxent.seismic.motions import Shaping, shape_all
+from jaxent.seismic.oscillators import Oscillators, spectra
+
+_ROUGH, _FINE = 12, 6  # Iterations of the filter: on an eighth of the noise, then on all of it.
+_POWERS = (0.1, 8.0)
+
+
+class Base(NamedTuple):
+    shaping: Shaping
+    std: np.ndarray
+    size: int
+    """Of the noise."""
+
+
+def white_base(std: np.ndarray) -> Base:
+    return Base(Shaping(to_device(std), None, None), std, len(std))
+
+
+def make_shaping(envelope: np.ndarray, gains: np.ndarray, size: int) -> Shaping:
+    # The final velocity and displacement, as weights on a piecewise-linear acceleration.
+    steps = len(envelope)
+    velocity, displacement = np.ones(steps), np.arange(steps - 1.0, -1, -1)
+    velocity[[0, -1]], displacement[[0, -1]] = 0.5, ((steps - 1) / 2 - 1 / 6, 1 / 6)
+    rows = fft.irfft(fft.rfft(envelope * np.stack([velocity, displacement]), size) * gains, size)
+    return Shaping(to_device(envelope), to_device(gains), to_device(np.linalg.qr(rows.T)[0].T))
+
+
+def filtered_base(
+    envelope: np.ndarray,
+    dt: float,
+    periods: np.ndarray,
+    psa: np.ndarray,
+    oscillators: Oscillators,
+    key: Array,
+    peak: float | None,
+    arias: float | None,
+) -> Base:
+    """Noise whose filter is iterated against the spectrum.
+
+    The power above the highest matched frequency follows `peak`, and the sharpness of the envelope follows `arias`.
+    """
+    size, rough = 2 * fft.next_fast_len(math.ceil(len(envelope) / 2), real=True), _ROUGH * (2 if peak or arias else 1)
+    parts = list(jax.random.normal(key, (8, max(2**18 // size, 32), size), default_float()))
+    logs, frequencies = np.log(1 / periods[::-1]), np.log(np.maximum(fft.rfftfreq(size, dt), 1e-9))
+    # Beyond the periods that are asked for, the power falls away on both sides.
+    below, above = np.maximum(logs[0] - 0.1 - frequencies, 0), np.maximum(frequencies - logs[-1], 0)
+    levels = first = psa * np.sqrt(periods)
+    lift, power = 0.0, 1.0
+    for iteration in range(rough + _FINE):
+        logarithm = np.interp(frequencies, logs, np.log(levels[::-1])) - 2 * (below + above)
+        gains, shape = np.exp(logarithm + lift * np.minimum(above / 0.3, 1)), (envelope / envelope.max()) ** power
+        shaping, std = make_shaping(shape, gains, size), shape * math.sqrt(np.trapezoid(gains**2) / (len(gains) - 1))
+        motions = [shape_all(shaping, part) for part in (parts[:1] if iteration < rough else parts)]
+        ratio = np.mean([np.asarray(spectra(oscillators, part), float) for part in motions], (0, 1)) / psa
+        highest, intensity = np.abs(motions).max(2).mean(), math.pi * GRAVITY / 2 * np.trapezoid(std**2, dx=dt)
+        first = first / np.median(ratio) if iteration == 0 else first
+        levels = np.clip(levels / ratio, first / 30, first * 10)
+        if peak and iteration > 2:
+            lift = np.clip(lift + np.clip(8 * math.log(peak / highest) / (1 + max(lift, 0) ** 2), -0.5, 0.5), -3, 4)
+        if arias and iteration > 2:
+            power = np.clip(power * np.clip((intensity / arias) ** 3, 0.7, 1.4), *_POWERS)
+    worst = np.abs(np.log(ratio)).argmax()
+    if peak and abs(math.log(highest / peak)) > 0.06:
+        raise InputError(
+            f"With this spectrum, the mean peak acceleration comes no nearer to {peak:g} than {highest:.3g}. Move "
+            "`peak` that way, or shorten `dt`, so that the periods which set the peak can be matched."
+        )
+    if arias and abs(math.log(intensity / arias)) > 0.06:
+        raise InputError(
+            f"With this spectrum and duration, the Arias intensity comes no nearer to {arias:g} than {intensity:.3g} "
+            f"m/s. Move `arias` that way, or {'lengthen' if arias > intensity else 'shorten'} `duration`."
+        )
+    if abs(math.log(ratio[worst])) > 0.25:
+        raise InputError(
+            f"Under this envelope, noise cannot give the spectrum: at {periods[worst]:.3g} s it stays at "
+            f"{ratio[worst]:.2f} times the target. Lengthen the envelope's strong part, or smooth the target there."
+        )
+    return Base(shaping, std * (math.sqrt(arias / intensity) if arias else 1), size)
