@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Any
 from jaxent._base.errors import ConvergenceError, ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
-    from jaxent.engine.adjusted import Adjusted
-    from jaxent.engine.calls import Estimate, expect, sample
+    from jaxent.engine.adjusted import Adjusted, Hamiltonian
+    from jaxent.engine.calls import expect, sample
+    from jaxent.engine.classic import Gibbs, RandomWalk
+    from jaxent.engine.estimates import Estimate
     from jaxent.engine.report import Report
     from jaxent.engine.run import Run
     from jaxent.engine.supports import Box, Polytope, Positive, PositiveDefinite, Region, Smoothed
+    from jaxent.engine.tempering import Tempered
     from jaxent.engine.unadjusted import BAOAB, AdaptiveVerlet, Euler, SemiImplicit, StormerVerlet
     from jaxent.io.models import load, save
     from jaxent.io.motions import read_record, read_spectrum, write_record
@@ -32,16 +35,20 @@ __all__ = [
     "DataWarning",
     "Estimate",
     "Euler",
+    "Gibbs",
+    "Hamiltonian",
     "InputError",
     "Polytope",
     "Positive",
     "PositiveDefinite",
+    "RandomWalk",
     "Region",
     "Report",
     "Run",
     "SemiImplicit",
     "Smoothed",
     "StormerVerlet",
+    "Tempered",
     "expect",
     "load",
     "read_record",
@@ -54,8 +61,11 @@ __all__ = [
 ]
 
 _HOMES = {
-    "engine.adjusted": ("Adjusted",),
-    "engine.calls": ("Estimate", "expect", "sample"),
+    "engine.adjusted": ("Adjusted", "Hamiltonian"),
+    "engine.calls": ("expect", "sample"),
+    "engine.classic": ("Gibbs", "RandomWalk"),
+    "engine.estimates": ("Estimate",),
+    "engine.tempering": ("Tempered",),
     "engine.report": ("Report",),
     "engine.run": ("Run",),
     "engine.supports": ("Box", "Polytope", "Positive", "PositiveDefinite", "Region", "Smoothed"),
@@ -67,7 +77,21 @@ _HOMES = {
 }
 
 
-_PACKAGES = ("fields", "marginals", "matrices", "maxent", "plom", "plot", "seismic")
+_PACKAGES = (
+    "chaos",
+    "fields",
+    "filtering",
+    "marginals",
+    "matrices",
+    "maxent",
+    "mixtures",
+    "plom",
+    "plot",
+    "rare",
+    "reduction",
+    "seismic",
+    "vectors",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxent._base.errors import ConvergenceError, ConvergenceWarning, InputError
+from jaxent._base.errors import ConvergenceError, ConvergenceWarning, InputError, notify
 
 T = TypeVar("T")
 
@@ -66,6 +66,23 @@ def check_number(
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_entries(given: Any, size: int) -> tuple[np.ndarray, list[Any]]:
+    """The places and the values of a dictionary such as {0: 1.5}."""
+    if not isinstance(given, dict) or not given or not all(isinstance(place, int | np.integer) for place in given):
+        raise InputError("`given` must map the numbers of some entries to their values, as in {0: 1.5}.")
+    places = np.array(list(given))
+    if places.min() < -size or places.max() >= size or len(set(places % size)) < len(places):
+        raise InputError(f"`given` must name different entries from 0 to {size - 1}, not {list(given)}.")
+    for place, value in given.items():
+        check_number(value, f"given[{place}]", "a finite number", math.isfinite)
+    return places % size, list(given.values())
+
+
+def notify_if(condition: Array, message: str) -> None:
+    if not is_traced(condition) and jax.device_get(condition):
+        notify(message)
 
 
 def refuse_gradients(tree: T, message: str) -> T:

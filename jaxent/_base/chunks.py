@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxent._base.checkpoints import Stage
 from jaxent._base.compiling import compiled, inside_a_trace
 from jaxent._base.progress import Bar
 
 CHUNK_SECONDS = 0.3
-_FIRST_QUOTA = 128.0
+_FIRST_QUOTA, _SHARED_QUOTA = 128.0, 1024.0
 _COPIED_BYTES_A_SECOND = 2e8  # A chunk copies its state, so it must last much longer than that takes.
 
 
@@ -49,13 +50,21 @@ def repeat(round_: Callable[[Any, S], S], given: Any, state: S, quota: Any = np.
     )
 
 
-_chunk = compiled("loop", "round_")(repeat)
+_REPEATS = {kind: compiled(kind, "round_")(repeat) for kind in ("loop", "brief")}
 
 
-def drive(round_: Callable[[Any, S], S], given: Any, state: S, label: str, progress: bool | None) -> tuple[S, bool]:
+def _chunk(kind: str, round_: Callable[[Any, S], S], given: Any, state: S, quota: float) -> S:
+    return _REPEATS[kind](round_, given, state, jax.device_put(np.float32(quota)))
+
+
+def drive(
+    round_: Callable[[Any, S], S], given: Any, state: S, label: str, progress: bool | None, kind: str = "loop"
+) -> tuple[S, bool]:
     """`repeat` to the end, from the host. Returns the last finished state, and whether Ctrl-C ended the loop."""
     if inside_a_trace():
-        return _chunk(round_, given, state, np.float32(np.inf)), False
+        return _chunk(kind, round_, given, state, np.inf), False
+    stage = Stage()
+    state = stage.resume(state)
     seconds = max(
         CHUNK_SECONDS, sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(state)) / _COPIED_BYTES_A_SECOND
     )
@@ -63,14 +72,17 @@ def drive(round_: Callable[[Any, S], S], given: Any, state: S, label: str, progr
     try:
         while True:
             started = time.monotonic()
-            ahead = _chunk(round_, given, state, jax.device_put(np.float32(quota)))
+            ahead = _chunk(kind, round_, given, state, quota)
             status = jax.device_get(ahead.status)
             state = ahead
+            stage.record(state)
             if status.done:
                 return state, False
             bar.update(float(status.fraction))
             growth = min(seconds / max(time.monotonic() - started, 1e-6), 64.0)
             quota, work = max((float(status.work) - work) * growth, 1.0), float(status.work)
+            if jax.process_count() > 1:  # Hosts must make the same calls, and their clocks differ.
+                quota = _SHARED_QUOTA
     except KeyboardInterrupt:
         return state, True
     finally:

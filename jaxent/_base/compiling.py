@@ -13,14 +13,15 @@ from jaxent._base.devices import on_cpu
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# Despite its name, this preset also runs the engine's loops faster. Their kernels are too small to share out.
+_SERIAL = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE", "xla_cpu_enable_concurrency_optimized_scheduler": False}
+# The older code generator compiles in half the time. Its code is about a fifth slower.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _OPTIONS: dict[str, dict[str, Any]] = {
-    # Despite its name, this preset also runs the engine's loops faster. Their kernels are too small to share out.
-    "loop": {
-        "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-        "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    },
-    "setup": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
-    "glue": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    "loop": _SERIAL,
+    "brief": _SERIAL | _QUICK,
+    "setup": _QUICK,
+    "glue": _QUICK | {"xla_backend_optimization_level": 0},
 }
 _current_trace = getattr(jax.extend.core, "take_current_trace", None) or jax.core.take_current_trace  # type: ignore[attr-defined]
 _GLUE_ENTRIES = 2**17  # Unoptimised code is about ten times slower, which only small arrays can afford.
@@ -45,7 +46,7 @@ def inside_a_trace() -> bool:
 
 
 def compiled(kind: str, *static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Compile a "loop" that takes the time, a "setup" that runs a potential a few times, or mere "glue"."""
+    """Compile a "loop" that takes the time, a "brief" one, a "setup" that runs once, or mere "glue"."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.cache

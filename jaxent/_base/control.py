@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxent._base.checkpoints import Stage
 from jaxent._base.compiling import inside_a_trace
 
 T = TypeVar("T")
@@ -18,8 +19,12 @@ T = TypeVar("T")
 def until(done: Callable[[T], Array], stage: Callable[[T], T], state: T) -> T:
     if inside_a_trace():
         return jax.lax.while_loop(lambda state: ~done(state), stage, state)
+    kept = Stage()
+    state = kept.resume(state)
     while not jax.device_get(done(state)):
-        state = stage(state)
+        with kept.round():
+            state = stage(state)
+        kept.record(state)
     return state
 
 

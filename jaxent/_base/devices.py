@@ -10,8 +10,12 @@ import jax
 from jaxent._base.errors import InputError
 
 
+def platform() -> str:
+    return jax.default_backend()
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return platform() == "cpu"
 
 
 def describe_device() -> str:
@@ -30,6 +34,14 @@ def device_memory() -> float:
             with contextlib.suppress(ValueError, OSError):
                 limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
     return min(limits)
+
+
+def per_device(cpu: int, accelerator: int) -> int:
+    """The numbers to work on at once: few enough for a CPU's cache, or enough to fill an accelerator of 16 GB.
+
+    A smaller accelerator gets proportionally fewer.
+    """
+    return cpu if on_cpu() else max(int(accelerator * min(device_memory() / 16e9, 1)), cpu)
 
 
 def check_memory(needed: float, what: str, cure: str) -> None:

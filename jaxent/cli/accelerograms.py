@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxent import plot, seismic
 from jaxent._base.errors import InputError
+from jaxent._base.writing import replacing
 from jaxent.cli.options import table_options
-from jaxent.io.files import replacing
 from jaxent.io.models import load, save
 from jaxent.io.motions import read_record, read_spectrum, write_record
 from jaxent.plot.figures import save_figure

@@ -76,4 +76,5 @@ def make_parser() -> argparse.ArgumentParser:
     _learn(commands.add_parser("learn", help="generate rows like those of a table"))
     _spectrum(commands.add_parser("spectrum", help="the response spectrum of a ground-motion record"))
     _accelerograms(commands.add_parser("accelerograms", help="generate ground motions for a design spectrum"))
+    commands.add_parser("doctor", help="show the devices and the precision, and run a short self-check")
     return parser

@@ -12,15 +12,24 @@ from jax import Array
 from jaxent._base.checks import check_choice, check_number, is_traced
 from jaxent._base.errors import InputError
 from jaxent._base.precision import as_floats
+from jaxent._base.trees import flatten
 from jaxent.engine import steering
-from jaxent.engine.chains import Chains, Kernel, Method, Outcome, choose, finite_or_zero
+from jaxent.engine.chains import Chains, Kernel, Method, Outcome, Walk, choose, finite_or_zero, no_outcome
 from jaxent.engine.noise import gaussian, uniform
 from jaxent.engine.scales import Scales, diagonal_scales, fit_scales
+from jaxent.engine.spread import spread_out
 from jaxent.engine.target import Target
 
 _SHORT_SHARE = 0.1
 _DIVERGENT_ENERGY = 1000.0
 _FIRST_STEP, _FIRST_LENGTH = 0.7, 1.2
+
+
+def check_scales(scales: Any, name: str) -> Array:
+    flat = flatten(as_floats(scales, name))
+    if not is_traced(flat) and not jnp.all((flat > 0) & jnp.isfinite(flat)):
+        raise InputError(f"`{name}` must be positive and finite.")
+    return flat
 
 
 class Adjusted(Method):
@@ -48,19 +57,20 @@ class Adjusted(Method):
             check_choice(scales, "scales", ("auto", "diagonal", "dense", "low-rank"))
             self.scales, self.kind = None, scales
         else:
-            leaves = jax.tree.leaves(as_floats(scales, "scales"))
-            self.scales, self.kind = jnp.concatenate([leaf.ravel() for leaf in leaves]), "diagonal"
-            if not is_traced(self.scales) and not jnp.all((self.scales > 0) & jnp.isfinite(self.scales)):
-                raise InputError("`scales` must be positive and finite.")
+            self.scales, self.kind = check_scales(scales, "scales"), "diagonal"
 
     @property
     def is_complete(self) -> bool:
         return not (self.step is None or self.length is None or self.scales is None)
 
-    def bind(self, target: Target) -> Self:
+    def bind(self, target: Target, args: Any) -> Self:
         if self.scales is not None and self.scales.size not in (1, target.space.size):
             raise InputError(f"`scales` has {self.scales.size} entries for {target.space.size} coordinates.")
         return self
+
+    def first_walk(self, target: Target, seed: Array, count: int) -> Walk:
+        chains, spread, probes = spread_out(target, seed, count, target.space.origin(), 0.5)
+        return Walk(self.kernel(spread, count), chains, no_outcome(count)._replace(gradients=probes.astype("float32")))
 
     def kernel(self, spread: Array, chains: int) -> "Trajectories":
         """The kernel to start tuning from, for coordinates that spread about as far as `spread`."""
@@ -76,11 +86,16 @@ class Adjusted(Method):
             age=jnp.zeros((), dtype),
             caution=jnp.zeros((), dtype),
             refusals=jnp.zeros(chains, dtype) if self.step is None else None,
-            tunes=frozenset(
-                name for name in ("step", "length", "persistence", "scales") if getattr(self, name) is None
-            ),
+            tunes=tuple(name for name in ("step", "length", "persistence", "scales") if getattr(self, name) is None),
             always_couples=self.kind in ("dense", "low-rank"),
         )
+
+
+class Hamiltonian(Adjusted):
+    """`Adjusted`, set as Hamiltonian dynamics whose momentum persists between trajectories (Ghiocel 2005, §20.5.2)."""
+
+    def __init__(self, step: Any = None, length: Any = None, *, persistence: Any = 0.9, scales: Any = "auto") -> None:
+        super().__init__(step, length, persistence=persistence, scales=scales)
 
 
 class Trajectories(Kernel):
@@ -96,7 +111,7 @@ class Trajectories(Kernel):
     caution: Array
     refusals: Array | None
     """During the warm-up, how many trajectories in a row each chain has refused."""
-    tunes: frozenset[str] = eqx.field(static=True)
+    tunes: tuple[str, ...] = eqx.field(static=True)
     always_couples: bool = eqx.field(static=True)
 
     @property
@@ -213,7 +228,7 @@ class Trajectories(Kernel):
         length, persistence = self.length, self.persistence
         # The pilot is too small to see rare failures in stiff tails. Where it saw any, leave a margin.
         step = self.step * jnp.where(self.length > 7 * self.step, 1 - self.caution / 4, 1)
-        if self.tunes >= {"length", "persistence"}:
+        if set(self.tunes) >= {"length", "persistence"}:
             # Many steps mean a law that is far from Gaussian. There, shorter trajectories that keep half their velocity
             # lose less to a refusal, and go as far.
             many = self.length > 3.5 * self.step
@@ -225,7 +240,7 @@ class Trajectories(Kernel):
             persistence=persistence,
             caution=0 * self.caution,
             refusals=None,
-            tunes=frozenset(),
+            tunes=(),
         )
 
 

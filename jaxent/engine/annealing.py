@@ -20,20 +20,46 @@ _CHAINS = 2048
 _MOST_RUNGS = 4096
 
 
+class Reference(eqx.Module):
+    """A normalised Gaussian. `root` and its inverse `whitening` are lower-triangular matrices, or diagonals."""
+
+    mean: Array
+    root: Array
+    whitening: Array
+
+    def whiten(self, u: Array) -> Array:
+        return matmul(self.whitening, u - self.mean) if self.root.ndim == 2 else self.whitening * (u - self.mean)
+
+    def place(self, z: Array) -> Array:
+        """From whitened (coordinates, chains)."""
+        return self.mean[:, None] + (matmul(self.root, z) if self.root.ndim == 2 else self.root[:, None] * z)
+
+    @property
+    def log_volume(self) -> Array:
+        return jnp.sum(jnp.log(jnp.diagonal(self.root) if self.root.ndim == 2 else self.root))
+
+    def __call__(self, u: Array) -> Array:
+        """Minus the log density."""
+        return jnp.sum(self.whiten(u) ** 2 + math.log(2 * math.pi)) / 2 + self.log_volume
+
+
+def fit_reference(positions: Array, widening: float = 1.0) -> Reference:
+    """The ensemble's mean and covariance, which is diagonal if the chains are too few for more."""
+    (size, count), mean = positions.shape, positions.mean(1)
+    centred = widening * (positions - mean[:, None])
+    if 5 * size > count:
+        return Reference(mean, centred.std(1), 1 / centred.std(1))
+    covariance = matmul(centred, centred.T) / count
+    root = jnp.linalg.cholesky(covariance + 1e-5 * jnp.diag(jnp.diagonal(covariance)))
+    return Reference(mean, root, solve_triangular(root, jnp.eye(size, dtype=mean.dtype), lower=True))
+
+
 class Bridge(Target):
-    """(1 − β) times the energy of a normalised Gaussian, plus β times that of `goal`."""
+    """(1 − β) times the energy of a Gaussian, plus β times that of `goal`."""
 
     goal: Target
-    mean: Array
-    whitening: Array
-    """A lower-triangular matrix, or a diagonal."""
+    reference: Reference
     beta: Array
-
-    def reference(self, u: Array) -> Array:
-        dense = self.whitening.ndim == 2
-        z = matmul(self.whitening, u - self.mean) if dense else self.whitening * (u - self.mean)
-        diagonal = jnp.diagonal(self.whitening) if dense else self.whitening
-        return jnp.sum(z * z / 2 + math.log(2 * math.pi) / 2 - jnp.log(diagonal))
 
     def energy(self, u: Array) -> Array:
         return (1 - self.beta) * self.reference(u) + self.beta * self.goal.energy(u)
@@ -46,30 +72,18 @@ class Normaliser(NamedTuple):
     converged: Array
 
 
-def _gaussian_fit(positions: Array) -> tuple[Array, Array]:
-    """The mean and a square root of the covariance, which is diagonal if the chains are too few for more."""
-    (size, count), mean = positions.shape, positions.mean(1)
-    centred = positions - mean[:, None]
-    if 5 * size > count:
-        return mean, centred.std(1)
-    covariance = matmul(centred, centred.T) / count
-    return mean, jnp.linalg.cholesky(covariance + 1e-5 * jnp.diag(jnp.diagonal(covariance)))
-
-
-@compiled("loop")
+@compiled("brief")
 def log_normaliser(ensemble: Ensemble, key: Array) -> Normaliser:
     """The ladder grows fourfold until the weights are nearly even. Walls cost the Gaussian draws that lie outside."""
     goal, walk, _ = ensemble
-    mean, root = _gaussian_fit(walk.chains.position)
-    dense, shape, dtype = root.ndim == 2, (len(mean), _CHAINS), mean.dtype
-    whitening = solve_triangular(root, jnp.eye(len(mean), dtype=dtype), lower=True) if dense else 1 / root
-    bridge = Bridge(goal.potential, goal.space, goal, mean, whitening, jnp.zeros((), dtype))
+    reference, shape, dtype = fit_reference(walk.chains.position), (goal.space.size, _CHAINS), goal.space.dtype
+    bridge = Bridge(goal.potential, goal.space, goal, reference, jnp.zeros((), dtype))
 
     def attempt(state: tuple[Array, Normaliser]) -> tuple[Array, Normaliser]:
         rungs = state[0]
         seed = seed_from(jax.random.fold_in(key, rungs))
         z, velocity = (gaussian(key_at(seed, clock), shape, dtype) for clock in (-1, -2))
-        position = mean[:, None] + (matmul(root, z) if dense else root[:, None] * z)
+        position = reference.place(z)
         beta = lambda rung: jnp.sin(math.pi / 2 * rung.astype(dtype) / rungs.astype(dtype)) ** 2
 
         def climb(rung: Array, state: tuple[Walk, Array]) -> tuple[Walk, Array]:

@@ -5,38 +5,43 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_choice, check_count, check_key, deliver, is_traced, refuse_gradients
-from jaxent._base.chunks import drive
 from jaxent._base.devices import check_memory
-from jaxent._base.errors import InputError
-from jaxent._base.frozen import Frozen, freeze
-from jaxent._base.precision import as_floats
+from jaxent._base.gradients import constant
+from jaxent._base.sharding import device_count, mesh_of, round_up
 from jaxent.engine.chains import Method
-from jaxent.engine.report import Report
+from jaxent.engine.classic import Gibbs
+from jaxent.engine.estimates import Estimate, answer, ask
+from jaxent.engine.pathwise import follow_paths, is_smooth
 from jaxent.engine.run import Run, check_room, collect, open_run
-from jaxent.engine.space import make_space
-from jaxent.engine.streaming import add_batch, close_stream, open_stream
-from jaxent.engine.target import Target, freeze_potential
+from jaxent.engine.space import MOVING_SUPPORT, make_space
+from jaxent.engine.target import GradientFree, Target, flat_potential, freeze_potential
+from jaxent.engine.unadjusted import Langevin
 from jaxent.engine.warmup import check_method, natural_width, warm_up, working_bytes
 
-_NO_GRADIENT = (
-    "jaxent.{} cannot be differentiated: following its chains would give a biased gradient. "
-    "Wrap what it reads in `jax.lax.stop_gradient`."
+_NO_PATHS = (
+    "These draws cannot be differentiated: a Metropolis test, the tuning, a wall or a weight would bias the gradient. "
+    "Differentiate `jaxent.expect` instead, or give `warmup`, `thin` and a method such as BAOAB(step, damping)."
+)
+_NO_LAW = (
+    "An expectation differentiates in its function and its potential, but not in the settings of a scheme, nor "
+    "without a potential. Wrap those in `jax.lax.stop_gradient`."
 )
 
 
-def _prepare(potential: Any, init: Any, args: Any, support: Any, method: Any, call: str) -> tuple[Target, Method]:
-    space = make_space(init, support)
-    target = Target(freeze_potential(potential, space, args), space)
-    return refuse_gradients((target, check_method(method, target)), _NO_GRADIENT.format(call))
+def _prepare(potential: Any, init: Any, args: Any, support: Any, method: Any, devices: Any) -> tuple[Target, Method]:
+    space, kind = make_space(init, support), Target if getattr(method, "needs_gradient", True) else GradientFree
+    potential = flat_potential if potential is None and isinstance(method, Gibbs) else potential
+    target = kind(freeze_potential(potential, space, args), space, mesh=mesh_of(devices))
+    return target, check_method(method, target, args)
 
 
 def sample(
-    potential: Callable[..., Any],
+    potential: Callable[..., Any] | None,
     init: Any,
     *,
     key: Array | None = None,
@@ -47,6 +52,8 @@ def sample(
     method: Method | None = None,
     warmup: int | None = None,
     thin: int | None = None,
+    devices: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
     throw: bool = False,
 ) -> Run:
@@ -63,45 +70,30 @@ def sample(
         method: the integrator. The default is `Adjusted()`, which is tuned and exact in law.
         warmup: transitions to discard after any tuning. If the method leaves nothing to tune, they are all there is.
         thin: transitions between two draws. The default follows the measured correlation.
+        devices: "all", or a list from `jax.devices()`, over which the chains are spread.
+        checkpoint: the path of a file that keeps the run's state. The same call then goes on from where it was ended.
         progress: whether to show a bar. The default shows one on long runs, in a terminal or a notebook.
         throw: raise instead of warning when the chains have not converged, under `jit` too.
     """
     key, chains, draws = check_key(key), check_count(chains, "chains"), check_count(draws, "draws")
     warmup = None if warmup is None else check_count(warmup, "warmup", 0)
     thin = None if thin is None else check_count(thin, "thin")
-    target, method = _prepare(potential, init, args, support, method, "sample")
-    check_room(target, chains, draws)
-    walk, history = warm_up(target, method, key, chains, warmup, progress)
-    run = collect(*open_run(target, walk, history, draws, thin), progress)
+    live = _prepare(potential, init, args, support, method, devices)
+    smooth = is_smooth(*live, warmup, thin)
+    target, method = constant(live) if smooth else refuse_gradients(live, _NO_PATHS)
+    check_room(target, chains, draws, method.copies(target.space.size))
+    with checkpointing(checkpoint, (target, method, key, chains, draws, warmup, thin)):
+        walk, history = warm_up(target, method, key, chains, warmup, progress)
+        run = collect(*open_run(target, walk, history, draws, thin and jax.device_put(np.int32(thin))), progress)
+    if smooth and is_traced(live):
+        paths = follow_paths(run.draws, *live, key, (chains, draws, warmup or 0, thin or 1))
+        run = eqx.tree_at(lambda run: (run.draws, run._plan.target), run, (paths, live[0]))
     return deliver(run, run.report.converged, lambda: str(run.report), throw=throw)
-
-
-class Estimate(eqx.Module):
-    """An expectation. `value` and `stderr` are pytrees like the function's result."""
-
-    value: Any
-    stderr: Any
-    report: Report
-
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "Estimate (traced)"
-        lines = []
-        for (path, value), error in zip(
-            jax.tree.leaves_with_path(self.value), jax.tree.leaves(self.stderr), strict=True
-        ):
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
-            value, error = (
-                np.array2string(np.asarray(array), formatter={"float_kind": form.format}, threshold=8)
-                for array, form in ((value, "{:.5g}"), (error, "{:.2g}"))
-            )
-            lines.append(f"{name}{': ' if name else ''}{value} ± {error}")
-        return "\n".join([*lines, str(self.report)])
 
 
 def expect(
     fn: Callable[..., Any],
-    potential: Callable[..., Any],
+    potential: Callable[..., Any] | None,
     init: Any,
     *,
     key: Array | None = None,
@@ -114,6 +106,8 @@ def expect(
     support: Any = None,
     method: Method | None = None,
     warmup: int | None = None,
+    devices: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
     throw: bool = False,
 ) -> Estimate:
@@ -121,6 +115,8 @@ def expect(
 
     It runs until every entry has `stderr ≤ atol + rtol · |value|`. For an entry that takes both signs and whose mean
     cannot be told from zero, its standard deviation stands in for |value|.
+
+    `value` differentiates in `args` and in whatever `fn` and `potential` hold or close over.
 
     Args:
         fn: a JAX function of one point that returns a pytree of real or boolean arrays.
@@ -133,48 +129,24 @@ def expect(
 
     The other arguments are those of `sample`.
     """
-    key, max_steps = check_key(key), min(check_count(max_steps, "max_steps"), 2**30)
+    key = check_key(key)
     check_choice(estimator, "estimator", ("ergodic", "independent"))
     warmup = None if warmup is None else check_count(warmup, "warmup", 0)
-    target, method = _prepare(potential, init, args, support, method, "expect")
-    frozen = refuse_gradients(freeze(fn, target.space.start, args, name="fn"), _NO_GRADIENT.format("expect"))
-    outputs = _check_outputs(frozen)
-    limits = (_check_tolerance(rtol, "rtol", frozen), _check_tolerance(atol, "atol", frozen), max_steps)
-    chains = natural_width(target.space.size) if chains is None else check_count(chains, "chains")
+    target, method = _prepare(potential, constant(init), args, support, method, devices)
+    target = eqx.tree_at(lambda target: target.space, target, refuse_gradients(target.space, MOVING_SUPPORT))
+    if potential is None or isinstance(method, Langevin):
+        method = refuse_gradients(method, _NO_LAW)
+    question, size, mesh = ask(fn, target, args, rtol, atol, max_steps), target.space.size, target.mesh
+    chains = round_up(
+        natural_width(size) * device_count(mesh) if chains is None else check_count(chains, "chains"), mesh
+    )
     check_memory(
-        working_bytes(target, chains) + 8 * outputs * chains * target.space.dtype.itemsize,
-        f"{chains:,} chains of {target.space.size:,} coordinates and {outputs:,} values",
+        working_bytes(target, chains * method.copies(size))
+        + 8 * question.outputs * chains * target.space.dtype.itemsize,
+        f"{chains:,} chains of {size:,} coordinates and {question.outputs:,} values",
         "Ask for fewer chains.",
     )
-    walk, history = warm_up(target, method, key, chains, warmup, progress)
-    goal, stream = open_stream(target, frozen, walk, history, limits, independent=estimator == "independent")
-    stream, interrupted = drive(add_batch, goal, stream, "estimating", progress)
-    if interrupted and not stream.kept:
-        raise KeyboardInterrupt
-    estimate = Estimate(*close_stream(goal, stream, interrupted))
+    with checkpointing(checkpoint, (target, method, question, key, chains, warmup, estimator)):
+        walk, history = warm_up(*constant((target, method)), key, chains, warmup, progress)  # type: ignore[call-arg]
+        estimate = answer(question, target, walk, history, estimator == "independent", progress)
     return deliver(estimate, estimate.report.converged, lambda: str(estimate.report), throw=throw)
-
-
-def _check_outputs(fn: Frozen) -> int:
-    leaves = jax.tree.leaves(fn.output)
-    if not sum(leaf.size for leaf in leaves):
-        raise InputError("`fn` returns no numbers. It must return an array, or a pytree of arrays.")
-    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
-        raise InputError("`fn` returns complex numbers. Return their real and imaginary parts.")
-    return sum(leaf.size for leaf in leaves)
-
-
-def _check_tolerance(tolerance: Any, name: str, fn: Frozen) -> Any:
-    if isinstance(tolerance, int | float) and tolerance >= 0:
-        return np.float32(tolerance)
-    tolerance = as_floats(tolerance, name)
-    try:
-        for leaf, like in zip(
-            *map(jax.tree.leaves, (jax.tree.broadcast(tolerance, fn.output), fn.output)), strict=True
-        ):
-            np.broadcast_to(np.empty(leaf.shape, bool), like.shape)
-    except ValueError:
-        raise InputError(f"`{name}` must be one number, or have the shape of `fn`'s result.") from None
-    if not is_traced(tolerance) and not all(np.all(leaf >= 0) for leaf in jax.device_get(jax.tree.leaves(tolerance))):
-        raise InputError(f"`{name}` must not be negative or NaN.")
-    return tolerance

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxent._base.devices import on_cpu
+from jaxent._base.measured import Measured
 from jaxent.engine.noise import key_at
 from jaxent.engine.target import Target, over_chains
 
@@ -27,13 +28,16 @@ class Chains(NamedTuple):
     seed: Array
     clock: Array
     """The number of transitions so far. With `seed` it fixes all randomness to come."""
+    extra: Any = None
+    """Whatever else a kernel keeps for each chain: a pytree with the chains last."""
 
     @property
     def count(self) -> int:  # type: ignore[override]
         return self.position.shape[-1]
 
     def take(self, index: Array) -> "Chains":
-        return Chains(*(array[..., index] for array in self[:4]), self.seed, self.clock)  # type: ignore[call-arg]
+        arrays, extra = jax.tree.map(lambda array: array[..., index], (self[:4], self.extra))
+        return Chains(*arrays, self.seed, self.clock, extra)  # type: ignore[call-arg]
 
 
 class Outcome(NamedTuple):
@@ -57,6 +61,9 @@ def no_outcome(count: int) -> Outcome:
 
 class Kernel(eqx.Module):
     """The second seam: an integrator with all its settings. Only `transition` is required, and a `step` to report."""
+
+    cost: ClassVar[str] = "gradients"
+    """What `Outcome.gradients` counts."""
 
     @abc.abstractmethod
     def transition(self, target: Target, chains: Chains, key: Array) -> tuple[Chains, Outcome]:
@@ -87,6 +94,13 @@ class Kernel(eqx.Module):
         """Drop whatever depends on a chain's past."""
         return self
 
+    def is_ready(self, chains: Chains) -> Array:
+        """False while the kernel knows that the warm-up is not over, however settled the chains look."""
+        return jnp.ones((), bool)
+
+    def log_evidence(self, chains: Chains) -> Measured | None:
+        return None
+
 
 class Walk(NamedTuple):
     """Chains under way: their kernel, and the sum of their outcomes."""
@@ -99,7 +113,7 @@ class Walk(NamedTuple):
 def advance(target: Target, walk: Walk, transitions: Array | int, *, adapt: bool = False) -> Walk:
     """Move the chains on. A static count lowers to `lax.scan`, a traced one to a loop that tests only its counter."""
     size, count = walk.chains.position.shape
-    if on_cpu() and not adapt and walk.kernel.is_separable and size * count > 16 * _CACHED:
+    if on_cpu() and target.mesh is None and not adapt and walk.kernel.is_separable and size * count > 16 * _CACHED:
         widths = [width for width in range(max(_CACHED // size, 64), 31, -1) if count % width == 0 and width < count]
         if widths:
             return _advance_by_tiles(target, walk, transitions, widths[0])
@@ -165,11 +179,29 @@ def finite_or_zero(array: Array) -> Array:
 class Method(eqx.Module):
     """What a user passes as `method=`: a kernel's settings, some of them perhaps left open."""
 
+    needs_gradient: ClassVar[bool] = True
+
     @property
     @abc.abstractmethod
     def is_complete(self) -> bool:
         """Whether nothing is left to tune."""
 
-    def bind(self, target: Target) -> Self:
+    @abc.abstractmethod
+    def first_walk(self, target: Target, seed: Array, count: int) -> Walk:
+        """The pilot before its first transition."""
+
+    def bind(self, target: Target, args: Any) -> "Method":
         """Check the settings against the target on the host, and return them with arrays as the only leaves."""
         return self
+
+    def copies(self, size: int) -> int:
+        """How many states each chain holds."""
+        return 1
+
+    @property
+    def takes_over(self) -> bool:
+        """Whether the pilot first settles under another kernel, from which `take_over` learns."""
+        return False
+
+    def take_over(self, target: Target, walk: Walk) -> Walk:
+        return walk

@@ -17,7 +17,7 @@ from jaxent.engine.noise import seed_from
 from jaxent.engine.space import make_space
 from jaxent.engine.supports import sharp_supports
 from jaxent.engine.target import Target, freeze_potential, over_chains
-from jaxent.engine.warmup import natural_width, warm_up
+from jaxent.engine.warmup import History, natural_width, warm_up
 
 
 class Ensemble(NamedTuple):
@@ -30,6 +30,13 @@ class Ensemble(NamedTuple):
         """The same states, with randomness of their own."""
         chains = self.walk.chains._replace(seed=seed_from(key))
         return Walk(self.walk.kernel.finished(), chains, no_outcome(chains.count))
+
+
+@compiled("glue")
+def resume(ensemble: Ensemble, key: Array) -> tuple[Walk, History]:
+    """As if after a warm-up, which ends once the chains have forgotten the states that they were kept in."""
+    walk, yes, owed = ensemble.restart(key), jnp.ones((), bool), jnp.ceil(5 * ensemble.memory).astype(jnp.int32)
+    return walk, History(yes, yes, ~yes, ensemble.memory, owed, owed, walk.tally.gradients, 1, walk.chains.count)
 
 
 def tuned_ensemble(potential: Any, init: Any, args: Any, support: Any, key: Array) -> Ensemble:

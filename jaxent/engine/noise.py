@@ -1,17 +1,22 @@
 """Random numbers for the chains.
 
 With a cheap potential the noise is most of a step. These are the bits of Threefry-2x32 with 20 rounds, the cipher
-behind `jax.random`, but written as one expression that XLA fuses with its consumer. The cipher's two counter words are
+behind `jax.random`, but written as one expression that XLA makes into one vectorised loop. The cipher's two counter
+words are
 the chain and the coordinate, and each transition has a key of its own, so nothing is ever split.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxent._base.devices import on_cpu
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -59,20 +64,55 @@ def _fine_unit(high: Array, low: Array) -> Array:
     return (high.astype(jnp.float64) + ((low >> 12).astype(jnp.float64) + 0.5) * 2.0**-20) * 2.0**-32
 
 
+def _once(make: Callable[[], Array], key: Array) -> Array:
+    """On a CPU, XLA would compute a fused value again for each use, and not vectorise it where it works in place.
+
+    A branch is the one barrier that it keeps. No square is 2 modulo 2³², so this one is always taken.
+    """
+    if not on_cpu():
+        return make()
+    word, like = jax.random.key_data(key)[0], jax.eval_shape(make)
+    return lax.cond(word * word != 2, make, lambda: jnp.zeros(like.shape, like.dtype))
+
+
 def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Uniform values in (0, 1], independent of `gaussian` under the same key."""
-    high, low = _words(key, shape, _UNIFORM_ROWS)
-    return _fine_unit(high, low) if dtype == jnp.float64 else _unit(high, dtype)
+
+    def make() -> Array:
+        high, low = _words(key, shape, _UNIFORM_ROWS)
+        return _fine_unit(high, low) if dtype == jnp.float64 else _unit(high, dtype)
+
+    return _once(make, key)
 
 
+def _series(square: Array, highest: int) -> Array:
+    """Of the cosine, or of the sine over its angle. XLA's own do not vectorise."""
+    terms = [(-1) ** (power // 2) / math.factorial(power) for power in range(highest, -1, -2)]
+    return functools.reduce(lambda total, term: total * square + term, terms[1:], jnp.full_like(square, terms[0]))
+
+
+def _box_muller(first: Array, second: Array) -> Array:
+    """Two values from two words, as a complex number. On half a turn the series are exact in float32."""
+    angle, radius = (_unit(second, jnp.float32) - 0.5) * math.pi, jnp.sqrt(-2 * jnp.log(_unit(first, jnp.float32)))
+    side = jnp.where(second & 1 == 0, radius, -radius)
+    return lax.complex(radius * angle * _series(angle * angle, 11), side * _series(angle * angle, 12))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def gaussian(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Independent standard normal values, right to the type's precision: out to 6.6 in float32 and 8.2 in float64."""
-    first, second = _words(key, shape, np.uint32(0))
     if dtype == jnp.float64:
-        return math.sqrt(2) * lax.erf_inv(2 * _fine_unit(first, second) - 1)
-    # Box-Muller on half a turn, where the sine's series is exact in float32. XLA's own sine does not vectorise.
-    angle = (_unit(second, dtype) - 0.5) * math.pi
-    square, series = angle * angle, jnp.zeros_like(angle)
-    for power in range(11, 0, -2):
-        series = series * square + (-1) ** (power // 2) / math.factorial(power)
-    return jnp.sqrt(-2 * jnp.log(_unit(first, dtype))) * angle * series
+        return _once(lambda: math.sqrt(2) * lax.erf_inv(2 * _fine_unit(*_words(key, shape, np.uint32(0))) - 1), key)
+    pairs = _once(lambda: _box_muller(*_words(key, (-(-shape[0] // 2), *shape[1:]), np.uint32(0))), key)
+    return jnp.concatenate([pairs.real, pairs.imag[: shape[0] // 2]])
+
+
+def white(key: Array, rows: int, columns: int, dtype: Any) -> Array:
+    return gaussian(key_at(seed_from(key), 0), (rows, columns), dtype)
+
+
+def in_batches(function: Any, key: Array, count: int, batch: int) -> Any:
+    """`count` results of `function(key, batch)`, whose working memory is that of one batch."""
+    rounds = -(-count // batch)
+    batches = jax.lax.map(lambda key: function(key, -(-count // rounds)), jax.random.split(key, rounds))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], batches)

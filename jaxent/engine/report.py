@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxent._base.checks import is_traced
+from jaxent._base.measured import Measured
 from jaxent.engine.chains import Walk
 from jaxent.engine.warmup import History
 
@@ -23,7 +24,9 @@ _ADVICE = {
     "warm-up": "The chains were still drifting, or had not forgotten their past, when the warm-up ended. The density "
     "may be improper, or have separated modes, very heavy tails or a funnel. Check that it integrates, or "
     "reparametrise. If you set `warmup`, raise it.",
-    "rhat": "The chains disagree with each other or with their own past. Look for separated modes, or run for longer.",
+    "ladder": "Too few replicas had crossed the ladder of temperatures. Give `Tempered` more `rungs`, or less `reach`.",
+    "rhat": "The chains disagree with each other or with their own past. For separated modes, use "
+    "method=jaxent.Tempered(). Otherwise run for longer.",
     "divergences": "Trajectories blow up even with short steps, so part of the law is out of reach, as in a funnel. "
     "Reparametrise (non-centre a hierarchy, take the logarithm of a scale), or set a smaller step.",
     "undefined": "Chains often met a NaN or infinite potential, and the law was cut off there. If that is a bound, "
@@ -58,6 +61,7 @@ class Report(eqx.Module):
         thin: transitions between two kept states.
         kept: states kept from each chain.
         trace: the paper's conv(M).
+        log_evidence: under `Tempered`, log ∫ exp(−potential) as (value, stderr). Otherwise None.
     """
 
     converged: Array
@@ -71,9 +75,11 @@ class Report(eqx.Module):
     thin: Array
     kept: Array
     trace: Trace
+    log_evidence: Measured | None
     _faults: dict[str, Array]
     chains: int = eqx.field(static=True)
     _exact: bool = eqx.field(static=True)
+    _cost: str = eqx.field(static=True)
 
     @property
     def advice(self) -> list[str]:
@@ -91,15 +97,17 @@ class Report(eqx.Module):
             return "\n".join([head, *map(_bullet, self.advice)])
         rhat, ess = (np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(t)]) for t in (self.rhat, self.ess))
         rhat_text = "not available" if np.isnan(rhat).all() else f"at most {np.nanmax(rhat):.3f}"
+        step = "" if np.isnan(self.step_size) else f"step {float(self.step_size):.3g}; "
         verdict = "Converged" if self.converged else "NOT converged"
         lines = [
             f"{verdict}: {self.chains:,} chains × {int(self.kept):,} states, "
             f"thinned by {int(self.thin):,}, after {int(self.warmup):,} of warm-up",
             f"  R-hat {rhat_text}; effective sample size at least {np.min(ess):,.0f}; "
             f"{int(self.divergences):,} divergences",
-            f"  step {float(self.step_size):.3g}; {float(self.acceptance):.0%} accepted; "
-            f"{float(self.gradients):,.0f} gradients",
+            f"  {step}{float(self.acceptance):.0%} accepted; {float(self.gradients):,.0f} {self._cost}",
         ]
+        if self.log_evidence is not None:
+            lines.append("  log evidence {:.5g} ± {:.2g}".format(*self.log_evidence))
         notes = self.advice
         if not notes and np.min(ess) < 100:
             notes.append("The effective sample is small. Ask for more draws before you trust a mean.")
@@ -139,6 +147,7 @@ def make_report(
         "start": ~history.valid,
         "precision": history.coarse & history.valid,
         "warm-up": ~history.settled & history.valid,
+        "ladder": ~history.settled & ~walk.kernel.is_ready(walk.chains),
         "rhat": disagree,
         "divergences": funnel
         | (trapped > (jnp.maximum(2, 0.002 * error * transitions) if walk.kernel.is_exact else 0)),
@@ -149,14 +158,16 @@ def make_report(
         rhat=rhat,
         ess=ess,
         divergences=jnp.minimum(tally.divergent.sum() + undefined, 2e9).astype(jnp.int32),
-        step_size=walk.kernel.step,  # type: ignore[attr-defined]
+        step_size=jnp.asarray(walk.kernel.step),  # type: ignore[attr-defined]
         acceptance=tally.acceptance.sum() / transitions,
         gradients=history.gradients + tally.gradients * chains,
         warmup=history.transitions,
         thin=thin,
         kept=kept,
         trace=trace,
+        log_evidence=walk.kernel.log_evidence(walk.chains),
         _faults=faults,
         chains=chains,
         _exact=walk.kernel.is_exact,
+        _cost=walk.kernel.cost,
     )

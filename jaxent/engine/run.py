@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxent._base.checks import check_count, deliver, is_traced
+from jaxent._base.checks import check_count, deliver, is_traced, refuse_gradients
 from jaxent._base.chunks import Status, drive, not_started
 from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
+from jaxent._base.sharding import device_count, distribute
 from jaxent._base.trees import flatten, unflatten
 from jaxent.engine.chains import Walk, observe, weights
 from jaxent.engine.diagnostics import summarise
@@ -64,7 +65,8 @@ class Run(eqx.Module):
             raise InputError("These are several runs from `jax.vmap`. Extend them inside `jax.vmap` too.")
         chains, length = jax.tree.leaves(self.draws)[0].shape[:2]
         check_room(self._plan.target, chains, length + more)
-        run = collect(self._plan, _reopen(self, more), progress)
+        plan = refuse_gradients(self._plan, "An extended run cannot be differentiated. Ask for all its draws at once.")
+        run = collect(plan, _reopen(self, more), progress)
         return deliver(run, run.report.converged, lambda: str(run.report), throw=throw)
 
     def to_arviz(self) -> Any:
@@ -88,10 +90,10 @@ class Run(eqx.Module):
         return f"Run with draws of shape {jax.tree.map(jnp.shape, self.draws)}\n{self.report}"
 
 
-def check_room(target: Target, chains: int, draws: int) -> None:
+def check_room(target: Target, chains: int, draws: int, copies: int = 1) -> None:
     size = chains * draws * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(target.space.start))
     check_memory(
-        3 * size + working_bytes(target, chains),
+        3 * size / device_count(target.mesh) + working_bytes(target, copies * chains),
         f"{chains:,} chains × {draws:,} draws are {size / 1e9:,.1f} GB, and making and checking them",
         "Ask for fewer, or use `jaxent.expect`, which keeps no draws.",
     )
@@ -105,15 +107,16 @@ def open_run(target: Target, walk: Walk, history: History, draws: int, thin: Any
     points = jnp.zeros((draws, flatten(target.space.start).size, chains), dtype)
     room = None if weights(target, walk) is None else jnp.zeros((draws, chains), dtype)
     state = Collected(walk, points, room, jnp.zeros((), jnp.int32), not_started())
-    return Plan(target, history, jnp.asarray(thin).astype(jnp.int32)), state
+    return Plan(target, history, jnp.asarray(thin).astype(jnp.int32)), distribute(state, target.mesh, chains)
 
 
 @compiled("setup", "more")
 def _reopen(run: Run, more: int) -> Collected:
     points = jax.vmap(jax.vmap(flatten), out_axes=-1)(run.draws)
     room = None if run._raw_weights is None else jnp.pad(run._raw_weights, ((0, more), (0, 0)))
-    filled = jnp.asarray(len(points), jnp.int32)
-    return Collected(run._walk, jnp.pad(points, ((0, more), (0, 0), (0, 0))), room, filled, not_started())
+    filled, held = jnp.asarray(len(points), jnp.int32), run._walk.chains.count
+    points = jnp.pad(points, ((0, more), (0, 0), (0, held - points.shape[2])))
+    return distribute(Collected(run._walk, points, room, filled, not_started()), run._plan.target.mesh, held)
 
 
 def _draw_once(plan: Plan, state: Collected) -> Collected:
@@ -140,8 +143,13 @@ def collect(plan: Plan, state: Collected, progress: bool | None) -> Run:
     return Run(draws, normalised, report, plan, state.walk, state.weights)
 
 
-@compiled("loop", "interrupted")
+@compiled("brief", "interrupted")
 def _finish(plan: Plan, state: Collected, interrupted: bool) -> tuple[Any, Array | None, Report]:
+    if (chains := plan.history.chains) < state.walk.chains.count:
+        first = lambda array: array[..., :chains] if array.ndim else array
+        tally, points, kept = jax.tree.map(first, (state.walk.tally, state.points, state.weights))
+        walk = Walk(state.walk.kernel, state.walk.chains.take(jnp.arange(chains)), tally)
+        state = state._replace(walk=walk, points=points, weights=kept)
     points, like, faults = state.points, plan.target.space.start, {"interrupted": jnp.asarray(interrupted)}
     rhat, ess, drift = summarise(points, plan.history.family)
     squares, normalised = jnp.sum(points * points, axis=1), None
@@ -165,4 +173,4 @@ def _finish(plan: Plan, state: Collected, interrupted: bool) -> tuple[Any, Array
         **faults,
     )
     draws = jax.vmap(jax.vmap(lambda point: unflatten(point, like)), in_axes=-1)(points)
-    return draws, normalised, report
+    return draws, normalised, distribute(report, plan.target.mesh)

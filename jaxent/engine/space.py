@@ -14,6 +14,11 @@ from jaxent._base.precision import as_floats
 from jaxent.engine.charts import Chart
 from jaxent.engine.supports import Smoothed, Support
 
+MOVING_SUPPORT = (
+    "A support cannot be differentiated: the gradient would miss the probability at its boundary. Sample a variable "
+    "whose support is fixed, and shift or scale it inside your functions."
+)
+
 
 class Space(eqx.Module):
     """`supports[i]` confines, and `parts[i]` is the structure of, the i-th subtree of the point."""

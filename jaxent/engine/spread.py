@@ -1,11 +1,13 @@
 """From one starting point to an ensemble."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxent._base.precision import matmul
 from jaxent.engine.chains import Chains, finite_or_zero
 from jaxent.engine.noise import gaussian, key_at
 from jaxent.engine.target import Target
@@ -85,3 +87,15 @@ def spread_out(
     donor = jnp.where(state.valid, index, jnp.argmax(state.valid).astype(jnp.int32))
     chains = state.chains.take(donor)._replace(velocity=offsets, clock=jnp.zeros((), jnp.int32))
     return chains, jnp.where(state.spread > 0, state.spread, state.trial), state.chains.clock
+
+
+def largest_deviation(vectors: Array) -> Array:
+    """The standard deviation along the first principal axis, by power iteration."""
+    centred = vectors - vectors.mean(1, keepdims=True)
+
+    def iterate(_: Array, axis: Array) -> Array:
+        scores = matmul(centred.T, axis)
+        axis = matmul(centred, scores / jnp.maximum(jnp.linalg.norm(scores), jnp.finfo(axis.dtype).tiny))
+        return axis
+
+    return jnp.linalg.norm(jax.lax.fori_loop(0, 12, iterate, centred[:, 0])) / math.sqrt(vectors.shape[1])

@@ -11,6 +11,7 @@ from jax import Array
 from jaxent._base.chunks import Status, not_started
 from jaxent._base.compiling import compiled
 from jaxent._base.frozen import Frozen
+from jaxent._base.sharding import distribute
 from jaxent._base.trees import flatten, unflatten
 from jaxent.engine.chains import Walk, observe, weights
 from jaxent.engine.diagnostics import nested_rhat
@@ -89,9 +90,10 @@ def open_stream(
     zeros, row = jnp.zeros_like(values), jnp.zeros(chains, dtype)
     trace = Trace(jnp.zeros(TRACE_POINTS, jnp.int32), jnp.zeros(TRACE_POINTS, dtype))
     kept, met, squares = jnp.zeros((), jnp.int32), jnp.zeros((), bool), jnp.zeros((3, centre.size), dtype)
-    return goal, Stream(
+    stream = Stream(
         walk, Sums(row, zeros, zeros, row), squares, jnp.stack([low, high]), kept, trace, met, not_started()
     )
+    return distribute(goal, target.mesh), distribute(stream, target.mesh, chains)
 
 
 class Moments(NamedTuple):
@@ -194,4 +196,4 @@ def close_stream(goal: Goal, stream: Stream, interrupted: bool) -> tuple[Any, An
         tolerance=~stream.met & ~broken & goal.history.settled & (not interrupted),
         interrupted=jnp.asarray(interrupted),
     )
-    return value, stderr, report
+    return distribute((value, stderr, report), goal.target.mesh)

@@ -21,7 +21,7 @@ def over_chains(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def _with_gradient(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
+def with_gradient(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
     # Differentiating the batch, instead of batching the derivative, keeps the chains last on the way back.
     values, pull_back = jax.vjp(over_chains(function), position)
     return values, pull_back(jnp.ones_like(values))[0]
@@ -32,6 +32,8 @@ class Target(eqx.Module):
 
     potential: Callable[[Any], Array]
     space: Space
+    mesh: Any = eqx.field(static=True, default=None, kw_only=True)
+    """The devices over which chains are spread once they are tuned."""
 
     def energy(self, u: Array) -> Array:
         x, correction = self.space.place(u)
@@ -39,7 +41,7 @@ class Target(eqx.Module):
 
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         """Each chain's energy and its gradient."""
-        return _with_gradient(self.energy, position)
+        return with_gradient(self.energy, position)
 
     def inside(self, position: Array) -> Array:
         if not self.space.has_walls:
@@ -53,13 +55,22 @@ class Target(eqx.Module):
             margins = self.space.margins(u)
             return jnp.sum(jnp.where(margins > 0, 0, margins))
 
-        return _with_gradient(crossed, position)[1]
+        return with_gradient(crossed, position)[1]
 
     def inspect_start(self) -> Array:
         """Whether the start is finite, whether it is inside, and whether the potential is finite there."""
         start = self.space.start
         finite = jnp.all(jnp.isfinite(flatten(start)))
         return jnp.stack([finite, self.space.holds_start(), jnp.isfinite(self.potential(start))])
+
+
+class GradientFree(Target):
+    def evaluate(self, position: Array) -> tuple[Array, Array]:
+        return over_chains(self.energy)(position), jnp.zeros_like(position)
+
+
+def flat_potential(x: Any, *args: Any) -> float:
+    return 0.0
 
 
 def freeze_potential(potential: Any, space: Space, args: Any = (), name: str = "potential") -> Frozen:

@@ -15,8 +15,10 @@ from jaxent._base.errors import InputError
 from jaxent._base.frozen import freeze
 from jaxent._base.precision import as_floats, matmul
 from jaxent._base.trees import flatten
-from jaxent.engine.chains import Chains, Kernel, Method, Outcome, choose
+from jaxent.engine.adjusted import Adjusted
+from jaxent.engine.chains import Chains, Kernel, Method, Outcome, Walk, choose, no_outcome
 from jaxent.engine.noise import gaussian
+from jaxent.engine.spread import at_start, largest_deviation
 from jaxent.engine.target import Target
 
 _EXPLODED = 1e12  # A squared velocity, which is about 1 in equilibrium whatever the scales.
@@ -41,7 +43,7 @@ class Langevin(Method, Kernel):
     def is_complete(self) -> bool:
         return self.step is not None and self.damping is not None
 
-    def bind(self, target: Target) -> Self:
+    def bind(self, target: Target, args: Any) -> Self:
         if self.noise is None:
             return self
         noise = freeze(self.noise, jax.random.key(0, impl="threefry2x32"), name="noise")
@@ -49,6 +51,24 @@ class Langevin(Method, Kernel):
         if size != target.space.size:
             raise InputError(f"`noise(key)` returns {size} values, but one chain has {target.space.size} coordinates.")
         return dataclasses.replace(self, noise=noise)
+
+    @property
+    def takes_over(self) -> bool:
+        return not self.is_complete
+
+    def first_walk(self, target: Target, seed: Array, count: int) -> Walk:
+        if self.takes_over:
+            return Adjusted().first_walk(target, seed, count)
+        return Walk(self.kernel(target.space.dtype), at_start(target, seed, count), no_outcome(count))
+
+    def take_over(self, target: Target, walk: Walk) -> Walk:
+        width = largest_deviation(walk.chains.position)
+        frequency = jnp.maximum(largest_deviation(self.explicit_gradient(walk.chains)), 1 / width)
+        return walk._replace(kernel=self.kernel(target.space.dtype, width, frequency))
+
+    def explicit_gradient(self, chains: Chains) -> Array:
+        """The gradient of the part that limits the step."""
+        return chains.gradient
 
     def kernel(self, dtype: Any, width: Any = None, frequency: Any = None) -> Self:
         """Fill in open settings from the law's largest standard deviation and highest frequency."""
@@ -150,7 +170,7 @@ class SemiImplicit(Langevin):
     stiffness: Any = eqx.field(kw_only=True, converter=lambda matrix: as_floats(matrix, "stiffness"))
     _inverse: Any = eqx.field(default=None, kw_only=True, repr=False)
 
-    def bind(self, target: Target) -> Self:
+    def bind(self, target: Target, args: Any) -> Self:
         size, shape = target.space.size, jnp.shape(self.stiffness)
         if shape not in ((), (size,), (size, size)):
             raise InputError(
@@ -162,13 +182,12 @@ class SemiImplicit(Langevin):
             symmetric = np.isfinite(slack) and np.all(np.abs(matrix - matrix.T) <= slack)
             if not symmetric or np.min(np.linalg.eigvalsh(matrix) if matrix.ndim == 2 else matrix) < -slack:
                 raise InputError("`stiffness` must be finite, symmetric and have no negative eigenvalue.")
-        return super().bind(target)
+        return super().bind(target, args)
 
     def _safe_step(self, frequency: Array, damping: Array) -> Array:
         return jnp.minimum(0.01 * damping / frequency**2, 0.14 / frequency)
 
     def explicit_gradient(self, chains: Chains) -> Array:
-        """The gradient of the part that limits the step."""
         return chains.gradient - _apply(self.stiffness.astype(chains.position.dtype), chains.position)
 
     def kernel(self, dtype: Any, width: Any = None, frequency: Any = None) -> Self:

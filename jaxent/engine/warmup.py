@@ -15,19 +15,17 @@ from jax import Array
 
 from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled
-from jaxent._base.devices import on_cpu
+from jaxent._base.devices import per_device
 from jaxent._base.errors import InputError
-from jaxent._base.precision import matmul
+from jaxent._base.sharding import device_count, distribute, round_up
 from jaxent._base.trees import flatten
 from jaxent.engine.adjusted import Adjusted
 from jaxent.engine.chains import Method, Walk, advance, no_outcome
 from jaxent.engine.noise import seed_from
-from jaxent.engine.spread import at_start, spread_out
 from jaxent.engine.target import Target, check_start, over_chains
-from jaxent.engine.unadjusted import Langevin, SemiImplicit
-from jaxent.engine.windows import Window, first_window, run_window, snapshots
+from jaxent.engine.windows import MOST_GRADIENTS, Window, first_window, run_window, snapshots
 
-_LEAST_PILOT = 64
+LEAST_PILOT = 64
 
 
 class History(eqx.Module):
@@ -45,27 +43,28 @@ class History(eqx.Module):
     gradients: Array
     family: int = eqx.field(static=True)
     """Chains in a superchain. They are neighbours in the ensemble."""
+    chains: int = eqx.field(static=True)
+    """Those that were asked for."""
 
 
 def natural_width(size: int) -> int:
     """A number of chains that keeps the device busy, but no more: each one has to be warmed up."""
-    widest, entries = (256, 2**20) if on_cpu() else (4096, 2**24)
-    return min(widest, max(_LEAST_PILOT, entries // size))
+    return min(per_device(256, 4096), max(LEAST_PILOT, per_device(2**20, 2**24) // size))
 
 
 def working_bytes(target: Target, chains: int) -> float:
-    """A generous count of the engine's own arrays, without what the potential needs."""
+    """A generous count of the engine's own arrays on one device, without what the potential needs."""
     size = target.space.size
-    return (16 * chains + 50 * natural_width(size)) * size * target.space.dtype.itemsize
+    return (16 * chains / device_count(target.mesh) + 50 * natural_width(size)) * size * target.space.dtype.itemsize
 
 
-def check_method(method: Any, target: Target) -> Method:
+def check_method(method: Any, target: Target, args: Any) -> Method:
     if method is not None and not isinstance(method, Method):
         raise InputError(
             f"`method` must be an integrator such as jaxent.StormerVerlet(step=0.1, damping=1.5), not {method!r}. "
             "Leave it out for the tuned, exact default."
         )
-    return (Adjusted() if method is None else method).bind(target)
+    return (Adjusted() if method is None else method).bind(target, args)
 
 
 def warm_up(
@@ -74,41 +73,36 @@ def warm_up(
     """Tune what is open, then discard `transitions` more. With nothing open, those are the whole warm-up."""
     by_hand = method.is_complete and transitions is not None
     family = 1 if by_hand else math.ceil(chains / natural_width(target.space.size))
-    window, findings = begin(target, method, key, max(math.ceil(chains / family), _LEAST_PILOT))
+    window, findings = begin(target, method, key, max(math.ceil(chains / family), LEAST_PILOT))
     check_start(target, findings)
     if by_hand:
         assert transitions is not None
         window, transitions = _settle_within(target, window, transitions, progress), None
     else:
         window = settle(target, window, progress)
-        if isinstance(method, Langevin) and not method.is_complete:
-            window = settle(target, _hand_over(method, window), progress)
+        if method.takes_over:
+            window = settle(target, _hand_over(target, method, window), progress)
     walk, history = descend(target, window, findings, chains, family)
     if transitions:
         walk = discard(target, walk, transitions, progress)
         spent = history.gradients + walk.tally.gradients * chains
         history = dataclasses.replace(history, transitions=history.transitions + transitions, gradients=spent)
-        walk = walk._replace(tally=no_outcome(chains))
+        walk = walk._replace(tally=jax.tree.map(lambda total: 0 * total, walk.tally))
     return walk, history
 
 
 @compiled("setup", "count")
 def begin(target: Target, method: Method, key: Array, count: int) -> tuple[Window, Array]:
     """The pilot before its first window, and `Target.inspect_start`."""
-    seed, tally = seed_from(key), no_outcome(count)
-    if isinstance(method, Langevin) and method.is_complete:
-        walk = Walk(method.kernel(target.space.dtype), at_start(target, seed, count), tally)
-    else:
-        chains, spread, probes = spread_out(target, seed, count, target.space.origin(), 0.5)
-        kernel = (method if isinstance(method, Adjusted) else Adjusted()).kernel(spread, count)
-        walk = Walk(kernel, chains, tally._replace(gradients=probes.astype(jnp.float32)))
     findings = target.inspect_start()
-    window = first_window(walk)
-    return window._replace(budget=jnp.where(findings.all(), window.budget, 0)), findings
+    # Modes within sight of each other can keep a pilot busy for long, and a ladder needs only their rough size.
+    budget = MOST_GRADIENTS if method.copies(target.space.size) == 1 else 2000
+    walk = method.first_walk(target, seed_from(key), count)
+    return first_window(walk, budget=jnp.where(findings.all(), budget, 0).astype(jnp.float32)), findings
 
 
 def settle(target: Target, window: Window, progress: bool | None) -> Window:
-    return uninterrupted(drive(run_window, target, window, "warm-up", progress))
+    return uninterrupted(drive(run_window, target, window, "warm-up", progress, "brief"))
 
 
 def _settle_within(target: Target, window: Window, transitions: int, progress: bool | None) -> Window:
@@ -120,32 +114,16 @@ def _settle_within(target: Target, window: Window, transitions: int, progress: b
 
 
 @compiled("setup")
-def _hand_over(method: Langevin, window: Window) -> Window:
-    """Give the pilot to an unadjusted scheme, with the settings that the pilot suggests."""
-    chains = window.walk.chains
-    width = _largest_deviation(chains.position)
-    gradient = method.explicit_gradient(chains) if isinstance(method, SemiImplicit) else chains.gradient
-    kernel = method.kernel(chains.position.dtype, width, jnp.maximum(_largest_deviation(gradient), 1 / width))
-    return first_window(window.walk._replace(kernel=kernel))
-
-
-def _largest_deviation(vectors: Array) -> Array:
-    """The standard deviation along the first principal axis, by power iteration."""
-    centred = vectors - vectors.mean(1, keepdims=True)
-
-    def iterate(_: Array, axis: Array) -> Array:
-        scores = matmul(centred.T, axis)
-        axis = matmul(centred, scores / jnp.maximum(jnp.linalg.norm(scores), jnp.finfo(axis.dtype).tiny))
-        return axis
-
-    return jnp.linalg.norm(jax.lax.fori_loop(0, 12, iterate, centred[:, 0])) / math.sqrt(vectors.shape[1])
+def _hand_over(target: Target, method: Method, window: Window) -> Window:
+    return first_window(method.take_over(target, window.walk), budget=MOST_GRADIENTS * method.copies(target.space.size))
 
 
 @compiled("glue", "chains", "family")
 def descend(target: Target, window: Window, findings: Array, chains: int, family: int) -> tuple[Walk, History]:
     """Copy each pilot chain `family` times, and work out how many transitions will make the copies independent."""
     kernel, pilot, tally = window.walk
-    walk = Walk(kernel.finished(), pilot.take(jnp.arange(chains) // family), no_outcome(chains))
+    held = round_up(chains, target.mesh)  # Every device holds as many. Any that are left over are dropped at the end.
+    walk = Walk(kernel.finished(), pilot.take(jnp.minimum(jnp.arange(held), chains - 1) // family), no_outcome(held))
     memory = jnp.where(window.settled, window.memory, jnp.minimum(window.memory, 4))  # Do not draw out a failure.
     # Copies whose correlation with their ancestor is ρ inflate the variance of a mean by family · ρ².
     owed = jnp.ceil(jnp.maximum(memory, 1) * (1 + math.log(20 * family) / 2)).astype(jnp.int32) * int(family > 1)
@@ -153,7 +131,8 @@ def descend(target: Target, window: Window, findings: Array, chains: int, family
     coarse = jnp.any(eps * jnp.abs(x).mean(1) > 0.25 * x.std(1))
     coarse |= kernel.is_exact & (eps * jnp.abs(pilot.energy).mean() > 0.25)
     spent = tally.gradients * pilot.count
-    return walk, History(findings.all(), window.settled, coarse, memory, owed, pilot.clock + owed, spent, family)
+    history = History(findings.all(), window.settled, coarse, memory, owed, pilot.clock + owed, spent, family, chains)
+    return distribute((walk, history), target.mesh, held)
 
 
 class _Discarding(NamedTuple):

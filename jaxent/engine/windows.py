@@ -58,6 +58,7 @@ def run_window(target: Target, state: Window) -> Window:
     mixing = measure_mixing(
         jnp.concatenate([before.position[None], positions]), jnp.concatenate([before.energy[None], energies])
     )
+    mixing = mixing._replace(slow=mixing.slow | ~walk.kernel.is_ready(walk.chains))
     kernel, stable = walk.kernel.refit(target, positions, gradients)
     unstable = jnp.where(stable, 0, state.unstable + 1)
     # Slow mixing calls for a longer window only once better scales have had their chance. Heavy tails keep the scales

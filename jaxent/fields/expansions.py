@@ -16,6 +16,7 @@ from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import matmul
+from jaxent._base.sharding import shardable
 
 
 class Expansion(eqx.Module):
@@ -36,6 +37,7 @@ class Expansion(eqx.Module):
     _quantiles: Array | None
     """In the transformed space: the sorted values at each node."""
 
+    @shardable
     def sample(self, key: Array, n: int) -> Array:
         """(n, *shape). In the original space each z follows its own observed values, independently of the others."""
         n = check_count(n, "n")

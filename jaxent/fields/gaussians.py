@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,12 +16,14 @@ from jaxent._base.checks import check_choice, check_count, check_key, check_numb
 from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
+from jaxent._base.sharding import shardable
+from jaxent.engine.noise import in_batches
 from jaxent.fields.conditioning import condition
 from jaxent.fields.domains import Domain, as_coordinates, check_domain, nodes
 from jaxent.fields.embedding import tabulate_spectra
 from jaxent.fields.kernels import Kernel, as_kernel, variance_of
 from jaxent.fields.methods import METHODS, Choice, choose
-from jaxent.fields.samplers import Sampler, in_batches
+from jaxent.fields.samplers import Sampler
 
 
 class Report(eqx.Module):
@@ -91,6 +94,7 @@ class GaussianField(eqx.Module):
     def variance(self) -> Any:
         return namespace(self._variance).broadcast_to(self._variance, self.domain.shape)
 
+    @shardable
     def sample(self, key: Array, n: int) -> Array:
         """(n, *domain.shape)"""
         return draw(self, key, n, None)
@@ -127,7 +131,8 @@ def draw(field: GaussianField, key: Array, n: int, transform: Any) -> Array:
     """`transform` is a pytree that maps each value."""
     n, domain = check_count(n, "n"), field.domain
     check_memory(8 * n * domain.size, f"{n:,} fields of {domain.size:,} nodes", "Ask for them in batches.")
-    return _draw(field._sampler, field._mean, transform, check_key(key), n, domain.shape)
+    mean, transform = jax.device_put((field._mean, transform))
+    return _draw(field._sampler, mean, transform, check_key(key), n, domain.shape)
 
 
 @compiled("loop", "count", "shape")

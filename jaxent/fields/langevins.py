@@ -16,10 +16,12 @@ from jaxent import maxent
 from jaxent._base.arrays import to_device
 from jaxent._base.checks import check_count, check_key, check_number, deliver, is_traced, refuse_gradients
 from jaxent._base.compiling import compiled, inside_a_trace
-from jaxent._base.devices import check_memory, on_cpu
+from jaxent._base.devices import check_memory, per_device
 from jaxent._base.errors import ConvergenceWarning, InputError
+from jaxent._base.sharding import shardable
 from jaxent.engine.chains import Walk, no_outcome
 from jaxent.engine.fresh import Ensemble, tuned_ensemble
+from jaxent.engine.noise import in_batches
 from jaxent.engine.unadjusted import BAOAB, AdaptiveVerlet, StormerVerlet
 from jaxent.engine.warmup import settle
 from jaxent.engine.windows import first_window
@@ -28,7 +30,7 @@ from jaxent.fields.domains import Domain, check_domain
 from jaxent.fields.embedding import tabulate_spectra
 from jaxent.fields.kernels import Kernel, Periodic, Stretched, as_kernel, variance_of
 from jaxent.fields.methods import choose
-from jaxent.fields.samplers import Factor, Sampler, Unit, in_batches
+from jaxent.fields.samplers import Factor, Sampler, Unit
 
 _LEVELS = np.array([1, 0.98, 0.9, 0.75, 0.5, 0.25, 0, -0.5])
 """Correlations of the noise with the first node's, at which the correlation of the result is measured."""
@@ -81,13 +83,14 @@ class LangevinField(eqx.Module):
     _target: Whitened
     _kernel: Coupled
 
+    @shardable
     def sample(self, key: Array, n: int) -> Any:
         """A pytree like `init`, whose leaves are (n, *domain.shape, *shape)."""
         n, size = check_count(n, "n"), self.domain.size * len(self._target.centre)
         check_memory(4 * size * (4 * n + 40), f"{n:,} fields of {size:,} numbers", "Ask for fewer, or a coarser grid.")
         parts = refuse_gradients((self._target, self._kernel), "Draws of a Langevin field cannot be differentiated.")
-        fields, blown = _draw(*parts, self.report.steps, check_key(key), n, self.domain.shape)
-        if not is_traced(blown) and blown:
+        fields, blown = _draw(*parts, jax.device_put(self.report.steps), check_key(key), n, self.domain.shape)
+        if not is_traced(blown) and (blown := jax.device_get(blown)):
             warnings.warn(
                 f"{int(blown)} points blew up and were started again. Use a smaller step.", ConvergenceWarning, 2
             )
@@ -107,7 +110,7 @@ def _draw(target: Whitened, kernel: Coupled, steps: Array, key: Array, count: in
         )
 
     fields, blown = in_batches(
-        batch, key, count, max((2**14 if on_cpu() else 2**22) // kernel.nodes // len(target.centre), 1)
+        batch, key, count, max(per_device(2**14, 2**22) // kernel.nodes // len(target.centre), 1)
     )
     return fields, blown.sum()
 

@@ -11,21 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxent._base.devices import on_cpu
+from jaxent._base.devices import on_cpu, per_device
 from jaxent._base.precision import matmul
-from jaxent.engine.noise import gaussian, key_at, seed_from
+from jaxent.engine.noise import gaussian, key_at, seed_from, white
 from jaxent.fields.kernels import Radial
-
-
-def white(key: Array, rows: int, columns: int, dtype: Any) -> Array:
-    return gaussian(key_at(seed_from(key), 0), (rows, columns), dtype)
-
-
-def in_batches(function: Any, key: Array, count: int, batch: int) -> Any:
-    """`count` results of `function(key, batch)`, whose working memory is that of one batch."""
-    rounds = -(-count // batch)
-    batches = jax.lax.map(lambda key: function(key, -(-count // rounds)), jax.random.split(key, rounds))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], batches)
 
 
 class Sampler(eqx.Module):
@@ -40,7 +29,7 @@ class Sampler(eqx.Module):
 
     @property
     def batch(self) -> int:
-        return 2 * max((2**19 if on_cpu() else 2**25) // self.footprint, 1)
+        return 2 * max(per_device(2**19, 2**25) // self.footprint, 1)
 
 
 class Circulant(Sampler):

@@ -11,6 +11,7 @@ from jax import Array
 from jaxent._base.arrays import to_device
 from jaxent._base.checks import check_number
 from jaxent._base.errors import InputError
+from jaxent._base.sharding import shardable
 from jaxent.fields.domains import Domain, check_domain
 from jaxent.fields.langevins import LangevinField, langevin
 from jaxent.matrices.full import congruent
@@ -37,6 +38,7 @@ class MatrixField(eqx.Module):
     def report(self) -> Any:
         return self.roots.report
 
+    @shardable
     def sample(self, key: Array, n: int) -> Array:
         """(n, *domain.shape, q, q)"""
         return _assemble(self._factor, self._freedom, self.roots.sample(key, n))

@@ -12,6 +12,7 @@ from jax import Array
 from jaxent._base.arrays import namespace, to_device
 from jaxent._base.checks import check_choice, check_count, check_number, deliver, is_traced
 from jaxent._base.errors import InputError
+from jaxent._base.sharding import shardable
 from jaxent.fields.domains import Domain, Grid, check_domain, nodes
 from jaxent.fields.embedding import bounding_grid, covariance_at_lags, embed, embed_coarsely, tabulate_spectra
 from jaxent.fields.factors import LARGEST_DENSE, check_definite, checked_matrix, modes_of
@@ -96,6 +97,7 @@ class TranslationField(eqx.Module):
     def marginal(self) -> Marginal:
         return self._map.marginal
 
+    @shardable
     def sample(self, key: Array, n: int) -> Array:
         """(n, *domain.shape)"""
         return draw(self.gaussian, key, n, self._map)

@@ -15,12 +15,13 @@ from scipy.spatial.distance import cdist
 from jaxent._base.arrays import evaluate, to_device
 from jaxent._base.checks import check_count, check_key, check_number
 from jaxent._base.compiling import compiled
-from jaxent._base.devices import check_memory
+from jaxent._base.devices import check_memory, per_device
 from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import matmul
+from jaxent._base.sharding import shardable
+from jaxent.engine.noise import in_batches, white
 from jaxent.fields.domains import as_coordinates
-from jaxent.fields.samplers import in_batches, white
 
 
 class Processes(eqx.Module):
@@ -31,6 +32,7 @@ class Processes(eqx.Module):
     _envelope: Array
     """(places, steps), or for an evolutionary spectrum (places, frequencies, steps) with the waves' own phases."""
 
+    @shardable
     def sample(self, key: Array, n: int) -> Array:
         """(n, places, steps)"""
         n, size = check_count(n, "n"), len(self._envelope) * self._envelope.shape[-1]
@@ -53,7 +55,7 @@ def _draw(roots: Array, envelope: Array, key: Array, count: int) -> Array:
         series = period * jnp.fft.ifft(waves, period).real[..., : envelope.shape[1]]
         return (series * envelope[:, None]).swapaxes(0, 1)
 
-    return in_batches(batch, key, count, max(2**20 // (frequencies * places), 1))
+    return in_batches(batch, key, count, max(per_device(2**20, 2**25) // (frequencies * places), 1))
 
 
 def processes(

@@ -19,13 +19,12 @@ from jaxent.engine.fresh import Ensemble
 from jaxent.engine.scales import Scales
 from jaxent.engine.space import Space, make_space
 from jaxent.engine.supports import Region, Smoothed
-from jaxent.engine.target import Target, freeze_potential, over_chains
+from jaxent.engine.target import Target, flat_potential, freeze_potential, over_chains
 from jaxent.engine.unadjusted import BAOAB, AdaptiveVerlet, StormerVerlet
 from jaxent.fields.coupled import Coupled, whitened
 from jaxent.fields.langevins import LangevinField
 from jaxent.fields.tensors import bartlett_potential
 from jaxent.io.trees import Handed
-from jaxent.maxent.fitting import flat_potential
 from jaxent.maxent.model import Model
 from jaxent.maxent.tilted import Tilted
 from jaxent.seismic.motions import white_potential
@@ -84,7 +83,7 @@ def model_parts(model: Model, features: Any = None) -> dict[str, Any]:
         "stderr": flatten(model.stderr),
         "report": dataclasses.replace(model.report, **{name: flatten(getattr(model.report, name)) for name in _NAMED}),
         "scaffold": (law.centre, law.width),
-        "chains": tuple(chains),
+        "chains": chains[:6],
         "kernel": {name: getattr(kernel, name) for name in _KERNEL},
         "scales": tuple(getattr(kernel.scales, name) for name in ("diagonal", "coupled", "matrix", "basis")),
         "memory": model._ensemble.memory,

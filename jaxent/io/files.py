@@ -1,13 +1,9 @@
-"""Reading a file's text in whatever encoding it has, and writing without ever leaving half a file."""
+"""Reading a file's text in whatever encoding it has."""
 
 import codecs
 import contextlib
 import os
 import re
-import shutil
-import uuid
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from jaxent._base.errors import InputError, notify
@@ -71,23 +67,3 @@ def decode_text(data: bytes, path: Any, encoding: str | None = None) -> str:
         line = data[: getattr(error, "start", 0)].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: this is not valid {encoding}. Give the file's encoding.") from None
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
-@contextlib.contextmanager
-def replacing(path: Any) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` only if the block succeeds."""
-    final = Path(os.path.realpath(path))
-    if not final.parent.is_dir() or (final.exists() and not final.is_file()):
-        raise InputError(
-            f"Cannot write {path}: " + ("it is not a plain file." if final.exists() else "its folder is missing.")
-        )
-    temporary = final.with_name(f".{uuid.uuid4().hex[:12]}{final.suffix}")
-    try:
-        yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
-        if final.exists():
-            shutil.copymode(final, temporary)
-        os.replace(temporary, final)
-    finally:
-        temporary.unlink(missing_ok=True)

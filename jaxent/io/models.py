@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
+from jaxent._base.writing import replacing
 from jaxent.io.densities import build_field, build_model, field_parts, model_parts
-from jaxent.io.files import replacing
 from jaxent.io.trees import decode, encode, kind_of
 from jaxent.matrices.expansion import ExpansionFeatures
 
@@ -48,10 +48,22 @@ def save(model: Any, path: Any) -> None:
 def load(path: Any, **handed: Any) -> Any:
     """Open a stored model. No code is stored, so hand in again the functions that the model was made with.
 
-    They go under the names that they had then: `features`, `base`, `potential` with its `args`, `kernel` or `mean`.
-    `support` is needed only if it had a `Region`, and `init` only if the point was a class of your own.
+    They go under the names that they had then: `features`, `base`, `potential` with its `args`, `kernel`, `mean`,
+    `density` or `system`. `support` is needed only if it had a `Region`, and `init` only if the point was a class of
+    your own.
     """
-    if unknown := handed.keys() - {"features", "base", "potential", "args", "kernel", "mean", "support", "init"}:
+    if unknown := handed.keys() - {
+        "features",
+        "base",
+        "potential",
+        "args",
+        "kernel",
+        "mean",
+        "density",
+        "system",
+        "support",
+        "init",
+    }:
         raise InputError(f"`load` has no use for {unknown.pop()}=.")
     handed = {
         name: list(value) if name == "kernel" and isinstance(value, list) else value for name, value in handed.items()

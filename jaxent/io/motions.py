@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxent._base.checks import check_choice, check_number
 from jaxent._base.errors import InputError, notify
-from jaxent.io.files import decode_text, read_bytes, replacing
+from jaxent._base.writing import replacing
+from jaxent.io.files import decode_text, read_bytes
 from jaxent.io.tables import read_table
 from jaxent.seismic.measures import GRAVITY
 from jaxent.seismic.targets import Spectrum

@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxent._base.errors import InputError, notify
 from jaxent._base.sentinels import find_sentinel
+from jaxent._base.writing import replacing
 from jaxent.io.cells import MISSING, MISSING_NUMBER, is_number, protect, to_number, unprotect
-from jaxent.io.files import replacing
 from jaxent.io.grids import read_grid
 from jaxent.io.headers import split_parts
 

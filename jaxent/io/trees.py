@@ -76,10 +76,24 @@ KINDS = {
     "motion report": "seismic.model:Report",
     "motion features": "seismic.motions:MotionFeatures",
     "motion shaping": "seismic.motions:Shaping",
+    "accept-reject": "marginals.rejection:Rejection",
+    "gaussian vector": "vectors.gaussians:GaussianVector",
+    "nataf vector": "vectors.translations:NatafVector",
+    "chaos expansion": "chaos.expansion:Expansion",
+    "chaos report": "chaos.expansion:Report",
+    "chaos family": "chaos.families:Family",
+    "mixture": "mixtures.model:Mixture",
+    "mixture report": "mixtures.model:Report",
+    "filtered states": "filtering.model:Filtered",
+    "filter report": "filtering.model:Report",
+    "measured": "_base.measured:Measured",
+    "reduced model": "reduction.model:Reduced",
+    "reduction report": "reduction.model:Report",
     "oscillators": "seismic.oscillators:Oscillators",
     "oscillator bank": "seismic.oscillators:Bank",
 }
-_FUNCTIONS = {"features": "features", "function": "kernel", "trend": "mean"}  # From a field to a keyword of `load`.
+# From a field to a keyword of `load`.
+_FUNCTIONS = {"features": "features", "function": "kernel", "trend": "mean", "density": "density", "system": "system"}
 _NAMES = {f"jaxent.{place}": kind for kind, place in KINDS.items()}
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxent._base.errors import InputError
+from jaxent._base.writing import replacing
 from jaxent.fields.domains import Domain, Grid, check_domain, nodes
-from jaxent.io.files import replacing
 
 _CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 

@@ -5,9 +5,11 @@ from jaxent.marginals.combined import mixture, truncated
 from jaxent.marginals.core import Marginal
 from jaxent.marginals.moments import from_moments
 from jaxent.marginals.named import beta, exponential, gamma, gumbel, lognormal, normal, uniform, weibull
+from jaxent.marginals.rejection import accept_reject
 
 __all__ = [
     "Marginal",
+    "accept_reject",
     "as_marginal",
     "beta",
     "empirical",

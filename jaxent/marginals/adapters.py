@@ -41,6 +41,14 @@ def as_marginal(law: Any) -> Marginal:
     return empirical(law)
 
 
+def as_marginals(laws: Any) -> list[Marginal]:
+    """One for each entry of a vector. A law that is repeated is tabulated once."""
+    if not isinstance(laws, list | tuple) or not laws:
+        raise InputError("`marginals` must be a list with one law for each entry.")
+    known = {name: as_marginal(law) for name, law in {id(law): law for law in laws}.items()}
+    return [known[id(law)] for law in laws]
+
+
 def empirical(observations: Any) -> Marginal:
     """Linear between the sorted observations, and never beyond them."""
     try:

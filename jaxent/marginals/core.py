@@ -12,10 +12,11 @@ import scipy.special
 from jax import Array
 
 from jaxent._base.arrays import as_array, default_float, namespace
-from jaxent._base.checks import check_count, check_key
+from jaxent._base.checks import check_count, check_key, is_traced, refuse_gradients
 from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import as_floats
+from jaxent._base.sharding import shardable
 
 REACH = 8.0
 SCORES = np.linspace(-REACH, REACH, 2**13 + 1)
@@ -56,6 +57,7 @@ class Marginal(eqx.Module):
     def cdf(self, x: Any) -> Array:
         return jax.scipy.special.ndtr(self.to_normal(x))
 
+    @shardable
     def sample(self, key: Array, n: int) -> Array:
         return self.from_normal(jax.random.normal(check_key(key), (check_count(n, "n"),), default_float()))
 
@@ -67,6 +69,10 @@ class Marginal(eqx.Module):
             return self.on_host().forward(SCORES, HOST)
 
     def on_host(self) -> "Marginal":
+        if is_traced(self):
+            raise InputError(
+                "This use of a marginal is worked out on the host. Do it outside `jit`, `vmap` and `grad`."
+            )
         return jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
 
     @property
@@ -89,11 +95,12 @@ class Tabulated(Marginal):
     steps: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
-        if np.isnan(self.values).any() or not self.values[0] < self.values[-1]:
+        if not is_traced(self.values) and (np.isnan(self.values).any() or not self.values[0] < self.values[-1]):
             raise InputError("The law has no quantiles, or no spread. Check its parameters.")
 
     def forward(self, z: Any, on: Any) -> Any:
         xp, last = on.xp, len(SCORES) - 1
+        z = refuse_gradients(z, "Draws of a law on separate points have no gradient.") if self.steps else z
         place = xp.clip(z * (last / (2 * REACH)), -last // 2, last // 2)
         floor = xp.minimum(xp.floor(place), last // 2 - 1)
         index, share = floor.astype("int32") + last // 2, place - floor

@@ -5,11 +5,14 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxent._base.arrays import as_array, namespace
 from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
+from jaxent._base.precision import matmul
 from jaxent.marginals.core import SCORES, WEIGHTS, Marginal
 
 TERMS = 40
@@ -43,6 +46,10 @@ class CorrelationMap(eqx.Module):
 
     def __call__(self, gaussian: Any) -> Any:
         xp, total = namespace(self, gaussian), 0
+        if xp is jnp:
+            series, gaussian = as_array(self.series, jnp), as_array(gaussian, jnp)
+            zeros = jnp.zeros(jnp.broadcast_shapes(series.shape[1:], gaussian.shape), series.dtype)
+            return jax.lax.scan(lambda total, term: (total * gaussian + term, None), zeros, series, reverse=True)[0]
         for coefficient in as_array(self.series, xp)[::-1]:
             total = total * gaussian + coefficient
         return total
@@ -57,17 +64,36 @@ class CorrelationMap(eqx.Module):
         grid = as_array(_CORRELATIONS, xp)
         return xp.interp(wanted, np.minimum.accumulate(self(grid)[::-1])[::-1] if xp is np else self(grid), grid)
 
+    def solve(self, wanted: Any) -> Any:
+        """`inverse` for a map of its own at each entry, by bisection."""
+        xp = namespace(self, wanted)
+        halve = lambda k, rho: rho + xp.where(self(rho) < wanted, 0.5, -0.5) * 0.5**k
+        if xp is np:
+            return functools.reduce(lambda rho, k: halve(k, rho), range(40), np.zeros_like(wanted))
+        rho = jax.lax.fori_loop(0, 30, lambda k, rho: halve(k.astype(rho.dtype), rho), jnp.zeros_like(wanted))
+        reached, slope = jax.jvp(self, (jax.lax.stop_gradient(rho),), (jnp.ones_like(rho),))
+        # A last Newton step carries the derivative.
+        return jax.lax.stop_gradient(rho) + (wanted - reached) / jax.lax.stop_gradient(slope)
 
-def correlation_map(first: Marginal, second: Marginal | None = None, order: int | None = None) -> CorrelationMap:
-    """For the exact maps, or for a map that is cut off after `order`."""
-    second, xp = first if second is None else second, namespace(first, second)
-    products = orthonormal_coefficients(first) * orthonormal_coefficients(second)
-    products = products * as_array((np.arange(TERMS + 1) > 0) & (np.arange(TERMS + 1) <= (order or TERMS)), xp)
-    if order is not None:
-        return CorrelationMap(products / products.sum())
+
+def pair_maps(laws: list[Marginal]) -> CorrelationMap:
+    """The maps of all pairs at once: the series is (terms, laws, laws)."""
+    xp, signs = namespace(laws), (-1.0) ** np.arange(1, TERMS + 1)
+    product = (lambda a, b: a @ b.T) if xp is np else lambda a, b: matmul(a, b.T)
+    rows = xp.stack([as_array(orthonormal_coefficients(law)[1:] / law.std, xp) for law in laws])
+    tables = xp.stack([as_array((law.table() - law.mean) / law.std, xp) for law in laws])
     # Two more terms take up what the series leaves out, so that it is exact at ρ = ±1.
-    a, b = (as_array((law.table() - law.mean) / law.std, xp) for law in (first, second))
-    series, weights = products / (first.std * second.std), as_array(WEIGHTS, xp)
-    up = (weights * a * b).sum() - series.sum()
-    down = (weights * a * b[::-1]).sum() - (series * as_array((-1.0) ** np.arange(TERMS + 1), xp)).sum()
-    return CorrelationMap(xp.concatenate([series, xp.stack([up - down, up + down]) / 2]))
+    weighted = tables * as_array(WEIGHTS, xp)[None]
+    up = product(weighted, tables) - product(rows, rows)
+    down = product(weighted, tables[:, ::-1]) - product(rows * as_array(signs, xp)[None], rows)
+    series = rows.T[:, :, None] * rows.T[:, None]
+    return CorrelationMap(xp.concatenate([0 * up[None], series, xp.stack([up - down, up + down]) / 2]))
+
+
+def correlation_map(law: Marginal, order: int | None = None) -> CorrelationMap:
+    """Between two values of one law: for its exact map, or for one that is cut off after `order`."""
+    if order is None:
+        return CorrelationMap(pair_maps([law]).series[:, 0, 0])
+    kept = (np.arange(TERMS + 1) > 0) & (np.arange(TERMS + 1) <= order)
+    squares = orthonormal_coefficients(law) ** 2 * as_array(kept, namespace(law))
+    return CorrelationMap(squares / squares.sum())

@@ -11,6 +11,7 @@ from jaxent._base.checks import check_number, is_traced
 from jaxent._base.errors import InputError
 from jaxent.marginals.adapters import as_marginal
 from jaxent.marginals.core import Marginal
+from jaxent.marginals.traced import traced_beta, traced_gamma, traced_weibull
 
 
 def _hazard(z: Any, on: Any) -> Any:
@@ -86,11 +87,6 @@ def _by_moments(law: str, own: dict[str, Any], mean: Any, std: Any, signed: tupl
     return "mean" in given
 
 
-def _concrete(law: str, *parameters: Any) -> None:
-    if is_traced(parameters):
-        raise InputError(f"The {law} law is tabulated on the host, so make it outside `jit`, `vmap` and `grad`.")
-
-
 def normal(mean: Any = 0.0, std: Any = 1.0) -> Marginal:
     _by_moments("normal", {}, mean, std, ("mean",))
     return Normal(mean, std)
@@ -108,22 +104,24 @@ def lognormal(*, mu: Any = None, sigma: Any = None, mean: Any = None, std: Any =
 def gamma(shape: Any = None, scale: Any = None, *, mean: Any = None, std: Any = None) -> Marginal:
     if _by_moments("gamma", {"shape": shape, "scale": scale}, mean, std):
         shape, scale = (mean / std) ** 2, std**2 / mean
-    _concrete("gamma", shape, scale)
+    if is_traced((shape, scale)):
+        return traced_gamma(shape, scale)
     return as_marginal(stats.gamma(float(shape), scale=float(scale)))
 
 
 def beta(
     a: Any = None, b: Any = None, *, mean: Any = None, std: Any = None, lower: float = 0.0, upper: float = 1.0
 ) -> Marginal:
-    _concrete("beta", a, b, mean, std, lower, upper)
     check_number(upper - lower, "upper - lower")
     if _by_moments("beta", {"a": a, "b": b}, mean, std, ("mean",)):
         room = (mean - lower) * (upper - mean)
-        if not std**2 < room:
+        if not is_traced((std, room)) and not std**2 < room:
             raise InputError(
                 f"Between {lower:g} and {upper:g}, a mean of {mean:g} allows a `std` below {max(room, 0) ** 0.5:g}."
             )
         a, b = ((room / std**2 - 1) * gap / (upper - lower) for gap in (mean - lower, upper - mean))
+    if is_traced((a, b, lower, upper)):
+        return traced_beta(a, b, lower, upper)
     return as_marginal(stats.beta(float(a), float(b), lower, upper - lower))
 
 
@@ -142,7 +140,8 @@ def exponential(mean: Any = 1.0, std: Any = None) -> Marginal:
 
 def weibull(shape: Any = None, scale: Any = None, *, mean: Any = None, std: Any = None) -> Marginal:
     if _by_moments("Weibull", {"shape": shape, "scale": scale}, mean, std):
-        _concrete("Weibull", mean, std)
+        if is_traced((mean, std)):
+            return weibull(*traced_weibull(mean, std))
         excess = lambda t: special.gammaln(1 + 2 * t) - 2 * special.gammaln(1 + t) - math.log1p((std / mean) ** 2)
         shape = 1 / optimize.brentq(excess, 0, 200, xtol=1e-15)
         scale = mean / math.gamma(1 + 1 / shape)

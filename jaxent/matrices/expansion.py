@@ -12,6 +12,7 @@ from jaxent import maxent
 from jaxent._base.checks import check_count, check_number, is_traced
 from jaxent._base.errors import ConvergenceError, InputError
 from jaxent._base.precision import as_floats, matmul
+from jaxent._base.sharding import shardable
 from jaxent._base.symmetric import check_symmetric
 from jaxent.engine.supports import Polytope
 
@@ -45,6 +46,7 @@ class PositiveExpansion(eqx.Module):
     def report(self) -> Any:
         return self.coordinates.report
 
+    @shardable
     def sample(self, key: Array, n: int, *, progress: bool | None = None) -> Array:
         """(n, size)"""
         return _expand(self.mean, self.modes, self.coordinates.sample(key, n, progress=progress))

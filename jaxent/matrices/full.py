@@ -12,6 +12,7 @@ from jaxent._base.checks import check_count, check_key, check_number
 from jaxent._base.devices import check_memory
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import matmul
+from jaxent._base.sharding import shardable
 from jaxent._base.symmetric import check_symmetric
 
 
@@ -22,6 +23,7 @@ class FullEnsemble(eqx.Module):
     dispersion: Array
     report: ExactReport
 
+    @shardable
     def sample(self, key: Array, n: int) -> Array:
         """(n, q, q), by Bartlett's exact decomposition."""
         n = check_count(n, "n")

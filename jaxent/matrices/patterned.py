@@ -12,6 +12,7 @@ from jaxent import maxent
 from jaxent._base.checks import check_count, check_number, is_traced
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import ConvergenceError, InputError
+from jaxent._base.sharding import shardable
 from jaxent._base.symmetric import check_symmetric
 from jaxent.engine.supports import Positive
 from jaxent.matrices.factors import Factors
@@ -41,6 +42,7 @@ class PatternEnsemble(eqx.Module):
     def stderr(self) -> dict[str, Array]:
         return self.model.stderr
 
+    @shardable
     def sample(self, key: Array, n: int, *, progress: bool | None = None) -> Array:
         """(n, q, q)"""
         n = check_count(n, "n")

@@ -1,5 +1,6 @@
 """`maxent.fit`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,16 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_count, check_key, check_number, deliver, is_traced, refuse_gradients
 from jaxent._base.compiling import compiled
 from jaxent._base.control import unless
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import freeze
+from jaxent._base.gradients import constant
+from jaxent._base.sharding import mesh_of
 from jaxent._base.trees import entry_names, flatten, unflatten
-from jaxent.engine.space import make_space
+from jaxent.engine.slopes import follow_law
+from jaxent.engine.space import MOVING_SUPPORT, make_space
 from jaxent.engine.supports import sharp_supports
-from jaxent.engine.target import check_start, freeze_potential
+from jaxent.engine.target import check_start, flat_potential, freeze_potential
 from jaxent.engine.warmup import natural_width, working_bytes
 from jaxent.maxent.constraints import Constraints, has_inequalities, read_targets
 from jaxent.maxent.curvature import LARGEST_DENSE
@@ -27,15 +32,6 @@ from jaxent.maxent.scaffold import erect
 from jaxent.maxent.solver import Settings, Solution, follow_targets, multiplier_errors, solve
 from jaxent.maxent.tilted import Tilted
 from jaxent.maxent.warm import least_states, scatter_chains
-
-NO_GRADIENT = (
-    "A maximum-entropy fit differentiates with respect to its targets only. "
-    "Wrap whatever else it reads in `jax.lax.stop_gradient`."
-)
-
-
-def flat_potential(x: Any) -> float:
-    return 0.0
 
 
 def fit(
@@ -49,6 +45,8 @@ def fit(
     tolerance: float = 0.01,
     max_steps: int = 100_000,
     chains: int | None = None,
+    devices: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
     throw: bool = False,
 ) -> Model:
@@ -64,6 +62,8 @@ def fit(
         tolerance: for each residual, as a share of its feature's standard deviation. The cost grows as 1/tolerance².
         max_steps: the most states that one iteration may take from each chain.
         chains: the default suits the device. Fewer, down to 64, settle sooner under a dear potential.
+        devices: as in `jaxent.sample`. Each takes a share of every sample.
+        checkpoint: as in `jaxent.sample`.
         progress: whether to show a bar. The default shows one on long fits, in a terminal or a notebook.
         throw: make a failure under `jit`, `vmap` or `grad` a run-time error. Elsewhere it always raises.
 
@@ -72,11 +72,11 @@ def fit(
     """
     key, max_steps = check_key(key), check_count(max_steps, "max_steps")
     check_number(tolerance, "tolerance")
-    space = make_space(init, sharp_supports(support))
+    space = refuse_gradients(make_space(constant(init), sharp_supports(support)), MOVING_SUPPORT)
     frozen = freeze(features, space.start, name="features")
     given = read_targets(targets, frozen.output, space.dtype)
-    parts = refuse_gradients((freeze_potential(base or flat_potential, space, name="base"), space, frozen), NO_GRADIENT)
-    law, constraints, findings, finite = _prepare(*parts, given)
+    potential = freeze_potential(base or flat_potential, space, name="base")
+    law, constraints, findings, finite = _prepare(constant(potential), space, constant(frozen), given)
     check_start(law, findings, "base")
     if not is_traced(finite) and not np.all(finite):
         raise InputError(
@@ -92,20 +92,27 @@ def fit(
     needed = working_bytes(law, chains) + space.dtype.itemsize * (hessian + 2e4 * count)
     check_memory(needed, f"{count - 1:,} constraints on {space.size:,} coordinates", "Use fewer.")
 
-    settings = Settings(tolerance, float(states), float(max(max_steps, states)))
+    settings = Settings(*jax.device_put(tuple(map(np.float32, (tolerance, states, max(max_steps, states))))))
+    law, fixed = dataclasses.replace(law, mesh=mesh_of(devices)), constant(constraints)
 
     def start(law: Tilted) -> Any:
-        return scatter_chains(law, key, chains).measure(law.multipliers, jnp.float32(states))
+        return scatter_chains(law, key, chains).measure(law.multipliers, settings.effort)  # type: ignore[arg-type]
 
-    fixed = jax.lax.stop_gradient(constraints) if is_traced(constraints) else constraints
-    if base is None:
-        first = start(erect(law, fixed))
-    else:  # A proper base is its own start.
-        first = start(law)
-        first = unless(first[0].settled, first, lambda: start(erect(law, fixed)))
-    solution = solve(fixed, first, settings, inequalities=has_inequalities(targets), progress=progress)
-    multipliers = follow_targets(solution, constraints) if is_traced(constraints) else solution.source.multipliers
-    model = _model(solution, fixed, multipliers, findings, key)
+    with checkpointing(checkpoint, (law, fixed, settings, key, chains)):
+        if base is None:
+            first = start(erect(law, fixed))
+        else:  # A proper base is its own start.
+            first = start(law)
+            first = unless(first[0].settled, first, lambda: start(erect(law, fixed)))
+        solution = solve(fixed, first, settings, inequalities=has_inequalities(targets), progress=progress)
+    source: Any = solution.source
+    law = dataclasses.replace(source.law, potential=potential, features=frozen, mesh=None)
+    if is_traced((constraints, law)):
+        walk = source.walk._replace(kernel=source.walk.kernel.finished())
+        effort, spacing = (jnp.ceil(count).astype(jnp.int32) for count in (solution.effort, source.memory / 2))
+        mean = jnp.append(follow_law(solution.moments.mean[:-1], law, frozen, walk, effort, spacing), 0)
+        law = law.at(follow_targets(solution, constraints, mean))
+    model = _model(solution, fixed, law, findings, key)
     return deliver(model, model.report.converged, lambda: str(model.report), throw=throw, fatal=True)
 
 
@@ -119,12 +126,12 @@ def _prepare(base: Any, space: Any, features: Any, given: Constraints) -> tuple[
 
 
 @compiled("setup")
-def _model(solution: Solution, constraints: Constraints, multipliers: Array, findings: Array, key: Array) -> Model:
+def _model(solution: Solution, constraints: Constraints, law: Tilted, findings: Array, key: Array) -> Model:
     source: Any = solution.source
     like = source.law.features.output
     solution = solution._replace(verdict=jnp.where(findings.all(), solution.verdict, 2))
-    named, errors = (unflatten(array[:-1], like) for array in (multipliers, multiplier_errors(solution)))
-    ensemble = source.ensemble._replace(target=source.law.at(multipliers))
+    named, errors = (unflatten(array[:-1], like) for array in (law.multipliers, multiplier_errors(solution)))
+    ensemble = source.ensemble._replace(target=law)
     return Model(
         named, errors, make_report(solution, constraints, like), ensemble, jax.random.bits(key, (2,), "uint32")
     )

@@ -1,28 +1,28 @@
 """A fitted law of maximum entropy."""
 
 import weakref
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxent._base.checks import deliver, refuse_gradients
+from jaxent._base.checks import check_key, deliver, refuse_gradients
 from jaxent._base.compiling import inside_a_trace
 from jaxent._base.errors import InputError
+from jaxent._base.gradients import constant
+from jaxent._base.measured import Measured
 from jaxent._base.precision import as_floats
+from jaxent._base.sharding import shardable
 from jaxent._base.trees import flatten
 from jaxent.engine.annealing import log_normaliser
-from jaxent.engine.fresh import Ensemble, estimate_mean, fresh_draws
+from jaxent.engine.estimates import Estimate, answer, ask
+from jaxent.engine.fresh import Ensemble, estimate_mean, fresh_draws, resume
 from jaxent.maxent.report import Report
 
 _normalisers: dict[int, "Measured"] = {}  # By the model's identity, for as long as it lives.
-
-
-class Measured(NamedTuple):
-    value: Array
-    stderr: Array
 
 
 class Model(eqx.Module):
@@ -45,9 +45,29 @@ class Model(eqx.Module):
         law: Any = self._ensemble.target
         return law.at(jnp.append(flatten(self.multipliers), law.multipliers[-1])).density_potential(self._point(x))
 
+    @shardable
     def sample(self, key: Array, n: int, *, progress: bool | None = None) -> Any:
         """`n` independent draws: a pytree like `init`, with a leading axis."""
         return fresh_draws(self._ensemble, key, n, progress)
+
+    def expect(
+        self,
+        fn: Callable[..., Any],
+        *,
+        key: Array | None = None,
+        args: tuple[Any, ...] = (),
+        rtol: Any = 1e-2,
+        atol: Any = 0.0,
+        max_steps: int = 100_000,
+        progress: bool | None = None,
+        throw: bool = False,
+    ) -> Estimate:
+        """`jaxent.expect` under this law, from its warm chains. The multipliers' own error is not in `stderr`."""
+        ensemble = self._ensemble
+        question = ask(fn, ensemble.target, args, rtol, atol, max_steps)
+        walk, history = resume(constant(ensemble), check_key(key))
+        estimate = answer(question, ensemble.target, walk, history, False, progress)
+        return deliver(estimate, estimate.report.converged, lambda: str(estimate.report), throw=throw)
 
     @property
     def log_normaliser(self) -> Measured:

@@ -15,14 +15,15 @@ from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import freeze
 from jaxent._base.precision import as_floats, matmul
+from jaxent._base.sharding import shardable
 from jaxent._base.trees import entry_names, flatten, unflatten
 from jaxent.maxent.constraints import Constraints, has_inequalities, read_targets
 from jaxent.maxent.curvature import LARGEST_DENSE, Dense, Moments, Stored, unit_of
-from jaxent.maxent.fitting import NO_GRADIENT
 from jaxent.maxent.report import Report, make_report
 from jaxent.maxent.solver import Settings, Solution, follow_targets, multiplier_errors, solve
 
 _GROUPS = 256
+_NO_GRADIENT = "`reweight` differentiates in its targets only. Wrap whatever else it reads in `jax.lax.stop_gradient`."
 
 
 class Finite(eqx.Module):
@@ -88,6 +89,7 @@ class Reweighted(eqx.Module):
     report: Report
     draws: Any
 
+    @shardable
     def sample(self, key: Array, n: int) -> Any:
         """`n` of the draws, chosen by weight with replacement."""
         weights = refuse_gradients(self.weights, "A choice of draws cannot be differentiated. Use the weights.")
@@ -127,16 +129,18 @@ def reweight(
         raise InputError(f"`weights` must be {count:,} finite numbers, none negative and not all zero.")
     frozen = freeze(features, jax.tree.map(lambda leaf: leaf[0], draws), name="features")
     constraints = read_targets(targets, frozen.output, dtype)
-    values = _values(*refuse_gradients((frozen, draws), NO_GRADIENT))
+    values = _values(*refuse_gradients((frozen, draws), _NO_GRADIENT))
     if not is_traced(values) and not np.isfinite(values).all():
         feature, draw = np.argwhere(~np.isfinite(values))[0]
         name = entry_names(frozen.output, "feature")[feature]
         raise InputError(f"The feature {name} is not finite for draw {draw}. Drop or mend that draw.")
     fixed = jax.lax.stop_gradient(constraints)
-    source = finite_source(values, refuse_gradients(prior, NO_GRADIENT), fixed.value)
+    source = finite_source(values, refuse_gradients(prior, _NO_GRADIENT), fixed.value)
     settings = Settings(tolerance, 1.0, math.inf)
     solution = solve(fixed, source.measure(fixed.value), settings, inequalities=has_inequalities(targets))
-    multipliers = follow_targets(solution, constraints) if is_traced(constraints) else solution.source.multipliers
+    multipliers = solution.source.multipliers
+    if is_traced(constraints):
+        multipliers = follow_targets(solution, constraints, solution.moments.mean)
     result = _result(solution, fixed, multipliers, frozen, draws)
     return deliver(result, result.report.converged, lambda: str(result.report), throw=throw, fatal=True)
 

@@ -207,8 +207,11 @@ def multiplier_errors(solution: Solution) -> Array:
     return jnp.hypot(noise, step.change)
 
 
-def follow_targets(solution: Solution, constraints: Constraints) -> Array:
-    """The multipliers, with their derivative in the targets and in the fixed multipliers: dλ = −Cov⁻¹ df."""
+def follow_targets(solution: Solution, constraints: Constraints, mean: Array) -> Array:
+    """The multipliers, with their derivative dλ = Cov⁻¹ (d`mean` − d targets).
+
+    `mean` is that of the features, and carries its derivative at fixed multipliers.
+    """
     moments, free, multipliers = solution.moments, solution.step.free, solution.source.multipliers
 
     def tangent(value: Array, where: Array) -> Array:
@@ -216,6 +219,6 @@ def follow_targets(solution: Solution, constraints: Constraints) -> Array:
         return value - jax.lax.stop_gradient(value)
 
     pinned = tangent(constraints.value, constraints.fixed)
-    moved = tangent(constraints.binding(multipliers, moments.mean)[0], free) / moments.unit
+    moved = tangent(constraints.binding(multipliers, moments.mean)[0] - mean, free) / moments.unit
     load = moved[:, None] + moments.curvature.times((pinned * moments.unit)[:, None])
     return multipliers + pinned - moments.curvature.inverse(free).solve(load)[:, 0] / moments.unit

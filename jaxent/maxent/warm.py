@@ -13,6 +13,7 @@ from jax import Array
 from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled
 from jaxent._base.precision import matmul
+from jaxent._base.sharding import device_count, distribute, to_one_device
 from jaxent.engine.adjusted import Adjusted
 from jaxent.engine.chains import Walk, finite_or_zero, no_outcome, observe
 from jaxent.engine.fresh import Ensemble
@@ -41,7 +42,6 @@ class Warm(eqx.Module):
     memory: Array
     settled: Array
     budget: Array
-    gradients: Array
 
     @property
     def multipliers(self) -> Array:
@@ -75,7 +75,7 @@ class Warm(eqx.Module):
         window = settle(law, window, False)
         given, sums = _open_sums(law, window, effort)
         sums = uninterrupted(drive(_add_batch, given, sums, "fitting", False))
-        return _close_sums(self, given, window, sums)
+        return to_one_device(_close_sums(self, given, window, sums), law.mesh)
 
 
 @compiled("setup", "count")
@@ -83,7 +83,7 @@ def scatter_chains(law: Tilted, key: Array, count: int) -> Warm:
     """Chains about the scaffold's centre, or about the start where there is no scaffold."""
     chains, spread, _ = spread_out(law, seed_from(key), count, law.centre, law.width)
     walk, one = Walk(Adjusted().kernel(spread, count), chains, no_outcome(count)), jnp.ones((), jnp.float32)
-    return Warm(law, walk, one, jnp.zeros((), bool), _FIRST_BUDGET * one, 0 * one)
+    return Warm(law, walk, one, jnp.zeros((), bool), _FIRST_BUDGET * one)
 
 
 @compiled("setup")
@@ -102,6 +102,7 @@ class _Given(NamedTuple):
     """Features are summed as (value − centre) / scale, so float32 keeps the part that varies."""
     spacing: Array
     states: Array
+    skip: Array
 
 
 class _Sums(NamedTuple):
@@ -119,15 +120,21 @@ class _Sums(NamedTuple):
 
 @compiled("setup")
 def _open_sums(law: Tilted, window: Window, effort: Array) -> tuple[_Given, _Sums]:
-    walk = window.walk._replace(kernel=window.walk.kernel.finished())
+    # Each device takes a copy of the ensemble, and first lets it drift apart from the others.
+    copies, settled = device_count(law.mesh), window.walk.chains
+    if copies > 1:
+        settled = settled.take(jnp.arange(copies * settled.count) % settled.count)
+    walk = Walk(window.walk.kernel.finished(), settled, no_outcome(settled.count))
     values = law.values(walk.chains.position)
     (features, chains), zero = values.shape, jnp.zeros((), jnp.int32)
     shape = (features,) * 2 if features <= LARGEST_DENSE else (least_states(features, chains), law.space.size, chains)
     spacing = jnp.ceil(jnp.where(window.settled, window.memory / 2, 1)).astype(jnp.int32)
     centre = values[:, 0] + jnp.mean(values - values[:, :1], axis=1)
-    given = _Given(law, centre, unit_of(centre, values.var(1)), spacing, jnp.ceil(effort).astype(jnp.int32))
+    states = jnp.ceil(effort / copies).astype(jnp.int32)
+    given = _Given(law, centre, unit_of(centre, values.var(1)), spacing, states, (4 if copies > 1 else 0) * spacing)
     zeros, hessian = jnp.zeros_like(values), jnp.zeros(shape, values.dtype)
-    return given, _Sums(walk, zeros, zeros[:, 0], hessian, zeros[:, 0], zero, zero, not_started())
+    sums = _Sums(walk, zeros, zeros[:, 0], hessian, zeros[:, 0], zero, zero, not_started())
+    return distribute(given, law.mesh), distribute(sums, law.mesh, chains)
 
 
 def _add_batch(given: _Given, sums: _Sums) -> _Sums:
@@ -147,7 +154,8 @@ def _add_batch(given: _Given, sums: _Sums) -> _Sums:
         return _Sums(None, batch.first + z, batch.second + jnp.sum(z * z, axis=1), *hessian, None, None)  # type: ignore[arg-type, call-arg]
 
     start = sums._replace(walk=None, states=None, status=None)  # type: ignore[arg-type]
-    walk, total = observe(given.law, sums.walk, fold, start, count=_BATCH, spacing=given.spacing)
+    skip = jnp.where(sums.states == 0, given.skip, 0)
+    walk, total = observe(given.law, sums.walk, fold, start, count=_BATCH, spacing=given.spacing, skip=skip)
     count = sums.states + _BATCH
     status = Status(count >= given.states, walk.tally.gradients, (count / given.states).astype(jnp.float32))
     return total._replace(walk=walk, states=count, status=status)
@@ -155,15 +163,15 @@ def _add_batch(given: _Given, sums: _Sums) -> _Sums:
 
 @compiled("setup")
 def _close_sums(old: Warm, given: _Given, window: Window, sums: _Sums) -> tuple[Warm, Moments]:
-    (features, chains), dtype = sums.first.shape, sums.first.dtype
-    means = sums.first / sums.states.astype(dtype)
+    (features, held), chains, dtype = sums.first.shape, window.walk.chains.count, sums.first.dtype
+    means = sums.first.reshape(features, -1, chains).mean(1) / sums.states.astype(dtype)
     shift = means.mean(1)
     mean = given.centre + given.scale * shift
-    unit = unit_of(mean, given.scale**2 * (sums.second / sums.states.astype(dtype) / chains - shift**2))
+    unit = unit_of(mean, given.scale**2 * (sums.second / sums.states.astype(dtype) / held - shift**2))
     to_units = given.scale / unit
     scatter = (means - shift[:, None]) * to_units[:, None] / math.sqrt(chains * (chains - 1))
     stderr = unit * jnp.linalg.norm(scatter, axis=1)
-    count = sums.hessian_count.astype(dtype) * chains
+    count = sums.hessian_count.astype(dtype) * held
     own = sums.hessian_first / count
     curvature: Dense | Recomputed
     if features <= LARGEST_DENSE:
@@ -173,17 +181,14 @@ def _close_sums(old: Warm, given: _Given, window: Window, sums: _Sums) -> tuple[
         scatter = scatter[:, : chains // _GROUPS * _GROUPS].reshape(features, _GROUPS, -1).sum(2)
     tally = sums.walk.tally
     # Chains that cannot enter part of the law give no honest mean. The limits are those of the engine's own report.
-    seen = (tally.trapped.sum() - window.walk.tally.trapped.sum()) + 0.01 * (
-        tally.undefined - window.walk.tally.undefined
-    ).sum()
-    states = (sums.states * chains).astype(jnp.float32)
+    seen = tally.trapped.sum() + 0.01 * tally.undefined.sum()
+    states = (sums.states * held).astype(jnp.float32)
     settled = window.settled & (seen <= jnp.maximum(4, 0.02 * jnp.sqrt(states) * given.spacing.astype(jnp.float32)))
     source = Warm(
         given.law,
-        sums.walk._replace(kernel=window.walk.kernel),
+        window.walk._replace(chains=sums.walk.chains.take(jnp.arange(chains))),
         window.memory,
         settled,
         jnp.where(window.settled, old.budget, 2 * old.budget),
-        old.gradients + tally.gradients * chains,
     )
-    return source, Moments(mean, unit, stderr, scatter, curvature)
+    return distribute((source, Moments(mean, unit, stderr, scatter, curvature)), given.law.mesh)

@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxent._base.checks import is_traced
+from jaxent._base.compiling import compiled
 from jaxent._base.errors import ConvergenceError
 from jaxent._base.precision import matmul
+from jaxent._base.sharding import across, distribute
 from jaxent.plom.manifold import Manifold
 from jaxent.plom.reduced import Replicas
 
@@ -36,14 +38,16 @@ class Generator(eqx.Module):
     def _start(self, key: Array) -> list[Replicas]:
         return [m.replicas.reseed(jax.random.fold_in(key, index)) for index, m in enumerate(self.manifolds)]
 
-    def batches(self, key: Array) -> Iterator[np.ndarray]:
+    def batches(self, key: Array, mesh: Any = None) -> Iterator[np.ndarray]:
         """Without end. Each group's rows are shuffled on their own, which makes the groups independent."""
-        ensembles, random = self._start(key), host_random(key)
+        ensembles: Any = self._start(key) if mesh is None else _copy_out(self, key, mesh)
+        random = host_random(key)
         while True:
-            ensembles, points = zip(*(replicas.move() for replicas in ensembles), strict=True)  # type: ignore[assignment]
-            if not all(replicas.healthy for replicas in ensembles):
-                raise ConvergenceError("The reduced equation blew up. Use a smaller `step`.")
-            yield self._latent(points, random)
+            ensembles, found = _move(ensembles) if mesh is None else _move_copies(ensembles, mesh)
+            for points, healthy in jax.device_get(found):
+                if not all(healthy):
+                    raise ConvergenceError("The reduced equation blew up. Use a smaller `step`.")
+                yield self._latent(points, random)
 
     def present(self, key: Array) -> np.ndarray:
         """The batch at which the fit left the replicas."""
@@ -67,6 +71,23 @@ class Generator(eqx.Module):
             rows = jax.random.permutation(jax.random.wrap_key_data(replicas.key), rows.reshape(rounds * self.batch, -1))
             parts.append(manifold.mean[None] + matmul(rows, jnp.asarray(manifold.loadings, rows.dtype)))
         return jnp.concatenate(parts, axis=1)[:, np.array(self.places)]
+
+
+def _move(ensembles: list[Replicas]) -> tuple[Any, list[Any]]:
+    moved, points = zip(*(replicas.move() for replicas in ensembles), strict=True)
+    return list(moved), [(points, [replicas.healthy for replicas in moved])]
+
+
+@compiled("setup", "mesh")
+def _copy_out(generator: Generator, key: Array, mesh: Any) -> list[Replicas]:
+    """A copy of the replicas on each device, with randomness of its own."""
+    return across(Generator._start, mesh, generator, jax.random.split(key, mesh.size))
+
+
+@compiled("loop", "mesh")
+def _move_copies(ensembles: list[Replicas], mesh: Any) -> tuple[Any, list[Any]]:
+    moved, (found,) = across(lambda _, own: _move(own), mesh, None, ensembles)
+    return moved, [jax.tree.map(lambda leaf, k=k: leaf[k], distribute(found, mesh)) for k in range(mesh.size)]
 
 
 def resample(weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxent._base.devices import on_cpu
+from jaxent._base.devices import per_device
 from jaxent._base.precision import matmul
 
 
 def by_tiles(function: Callable[[Array], Any], rows: Array, others: int) -> Any:
     """Apply a function to tiles of the rows. On a CPU a tile's pairs with `others` points stay in the cache."""
-    tiles = math.ceil(len(rows) / (max(2**18 // others, 64) if on_cpu() else max(2**26 // others, 256)))
+    tiles = math.ceil(len(rows) / max(per_device(2**18, 2**26) // others, 64))
     size = math.ceil(len(rows) / tiles)
     padded = jnp.pad(rows, ((0, tiles * size - len(rows)), (0, 0))).reshape(tiles, size, -1)
     return jax.tree.map(lambda out: out.reshape(-1, *out.shape[2:])[: len(rows)], jax.lax.map(function, padded))

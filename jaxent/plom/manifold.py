@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxent._base.devices import check_memory, on_cpu
+from jaxent._base.devices import check_memory, per_device
 from jaxent._base.errors import InputError
 from jaxent.engine.noise import seed_from
 from jaxent.maxent.solver import Verdict
@@ -124,7 +124,7 @@ def fit_manifold(latent: np.ndarray, choices: Choices, key: Array, dtype: Any) -
         multipliers=on_device(np.zeros(dimension * (dimension + 3) // 2)) if holds else None,
         stiffness=on_device((0.8 / step) ** 2),
     )
-    chains = min(max((4096 if on_cpu() else 2**17) // size, 1), 16 if on_cpu() else 512)
+    chains = min(max(per_device(4096, 2**17) // size, 1), per_device(16, 512))
     state = first_state(on_device(points), law.basis, key, chains)
     replicas = Replicas(
         law, state, on_device(step), on_device(damping), jnp.int32(warmup), seed_from(key), jnp.array(True)

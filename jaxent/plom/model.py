@@ -13,6 +13,7 @@ from jaxent._base.checks import check_count, check_key, is_traced, refuse_gradie
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
 from jaxent._base.progress import Bar
+from jaxent._base.sharding import mesh_of, shardable
 from jaxent.plom.columns import Column, decode
 from jaxent.plom.conditional import Conditional, condition_on
 from jaxent.plom.generator import Generator, host_random, resample
@@ -58,19 +59,35 @@ class Model(eqx.Module):
     def columns(self) -> tuple[Any, ...]:
         return self._layout.names
 
-    def sample(self, key: Array, n: int, *, given: dict[Any, Any] | None = None, progress: bool | None = None) -> Any:
+    def sample(
+        self,
+        key: Array,
+        n: int,
+        *,
+        given: dict[Any, Any] | None = None,
+        devices: Any = None,
+        progress: bool | None = None,
+    ) -> Any:
         """`n` rows, as the kind of table that was fitted. `given` maps columns to the values that they must have."""
         key, n = check_key(key), check_count(n, "n")
         check_memory(32 * n * len(self.columns), f"{n:,} rows", "Use `stream`, which holds one batch at a time.")
         if is_traced((self, key)):
-            return self._traced_sample(key, n, given)
-        return self._layout.dress(np.concatenate(list(self._batches(key, n, given, progress))))
+            return shardable(Model._traced_sample)(self, key, n, devices=devices, given=given)
+        return self._layout.dress(np.concatenate(list(self._batches(key, n, given, mesh_of(devices), progress))))
 
     def stream(
-        self, key: Array, n: int, *, given: dict[Any, Any] | None = None, progress: bool | None = None
+        self,
+        key: Array,
+        n: int,
+        *,
+        given: dict[Any, Any] | None = None,
+        devices: Any = None,
+        progress: bool | None = None,
     ) -> Iterator[Any]:
         """The same rows as `sample`, as a sequence of small tables."""
-        return map(self._layout.dress, self._batches(check_key(key), check_count(n, "n"), given, progress))
+        return map(
+            self._layout.dress, self._batches(check_key(key), check_count(n, "n"), given, mesh_of(devices), progress)
+        )
 
     def conditional(self, key: Array, given: dict[Any, Any]) -> Conditional:
         """The mean, quantiles and density of the other columns where some are `given`."""
@@ -79,15 +96,15 @@ class Model(eqx.Module):
     def _weigh(self, rows: np.ndarray) -> np.ndarray:
         return np.ones(len(rows)) if self._tilt is None or not len(rows) else self._tilt.weights(rows, self._layout)
 
-    def _condition(self, key: Array, given: Any, wanted: int) -> Conditional:
-        return condition_on(given, self._columns, self._layout, self._generator.batches(key), self._weigh, wanted)
+    def _condition(self, key: Array, given: Any, wanted: int, mesh: Any = None) -> Conditional:
+        return condition_on(given, self._columns, self._layout, self._generator.batches(key, mesh), self._weigh, wanted)
 
-    def _batches(self, key: Array, n: int, given: Any, progress: bool | None) -> Iterator[np.ndarray]:
-        latent, random, bar, left = self._generator.batches(key), host_random(key), Bar("generating", progress), n
+    def _batches(self, key: Array, n: int, given: Any, mesh: Any, progress: bool | None) -> Iterator[np.ndarray]:
+        latent, random, bar, left = self._generator.batches(key, mesh), host_random(key), Bar("generating", progress), n
         try:
             while left:
                 if given is not None:
-                    found = self._condition(jax.random.fold_in(key, left % 2**31), given, min(left, 100_000))
+                    found = self._condition(jax.random.fold_in(key, left % 2**31), given, min(left, 100_000), mesh)
                     rows = found._rows[resample(found._weights, min(left, 100_000), random)]
                 else:
                     rows, possible = decode(self._columns, next(latent))

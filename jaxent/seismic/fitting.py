@@ -11,7 +11,7 @@ from jaxent import maxent
 from jaxent._base.arrays import default_float, to_device
 from jaxent._base.checks import check_choice, check_key, check_number, deliver
 from jaxent._base.compiling import inside_a_trace
-from jaxent._base.devices import on_cpu
+from jaxent._base.devices import per_device
 from jaxent._base.errors import ConvergenceError, InputError
 from jaxent.seismic.bases import filtered_base, white_base
 from jaxent.seismic.model import Model, Report
@@ -109,7 +109,7 @@ def fit(
     arrays = jax.tree.map(to_device, (wanted, windows, peak, energy, spread))
     features = MotionFeatures(start.shaping, oscillators, *arrays)
     init = jax.random.normal(keys[1], (start.size,), default_float())
-    settings: dict[str, Any] = {"chains": 64 if on_cpu() else 1024, "tolerance": tolerance, "base": white_potential}
+    settings: dict[str, Any] = {"chains": per_device(64, 1024), "tolerance": tolerance, "base": white_potential}
     try:
         law = maxent.fit(features, _targets(features, tolerance), init, key=keys[2], **settings, **options)
     except ConvergenceError as error:

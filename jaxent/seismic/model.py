@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxent import maxent
 from jaxent._base.checks import is_traced
+from jaxent._base.sharding import shardable
 from jaxent.seismic.motions import MotionFeatures, shape_all
 
 
@@ -68,6 +69,7 @@ class Model(eqx.Module):
     dt: float = eqx.field(static=True)
     damping: float = eqx.field(static=True)
 
+    @shardable
     def sample(self, key: Array, n: int, *, progress: bool | None = None) -> Array:
         """(n, steps), independent."""
         return shape_all(self._features.shaping, self.law.sample(key, n, progress=progress))

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxent._base.checks import check_choice, check_count, check_number, is_traced
 from jaxent._base.compiling import compiled
-from jaxent._base.devices import on_cpu
+from jaxent._base.devices import per_device
 from jaxent._base.errors import InputError
 from jaxent._base.precision import as_floats, matmul
 
@@ -131,13 +131,13 @@ def make_oscillators(periods: np.ndarray, dt: float, damping: float, dtype: Any,
     fractions = np.concatenate([np.arange(1, count + 1) / count for count in counts])
     places = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.max()) % counts[:, None]
     bank = _bank(np.repeat(periods, counts), fractions, dt, damping, dtype)
-    return Oscillators(bank, jnp.asarray(np.where(rigid[:, None], counts.sum(), places)))
+    return Oscillators(bank, jax.device_put(np.where(rigid[:, None], counts.sum(), places)))
 
 
 @compiled("loop")
 def spectra(oscillators: Oscillators, records: Array) -> Array:
     """(records, periods). On a CPU, in tiles whose readings stay in the cache."""
-    tiles = math.ceil(len(records) / max((2**13 if on_cpu() else 2**20) // oscillators.bank.growth.shape[1], 1))
+    tiles = math.ceil(len(records) / max(per_device(2**13, 2**20) // oscillators.bank.growth.shape[1], 1))
     padded = jnp.pad(records, ((0, -len(records) % tiles), (0, 0))).reshape(tiles, -1, records.shape[1])
     return jax.lax.map(jax.vmap(oscillators), padded).reshape(-1, len(oscillators.places))[: len(records)]
 

@@ -55,13 +55,9 @@ def solve_periods(periods: np.ndarray, psa: np.ndarray, shortest: float, longest
     inside = periods[(periods > shortest) & (periods < longest)]
     for _ in range(4 if len(inside) and len(chosen) > 2 else 0):
         misses = np.abs(
-            np.log(
-                interpolate(inside, chosen, interpolate(chosen, periods, psa)) / interpolate(inside, periods, psa)
-            )
+            np.log(interpolate(inside, chosen, interpolate(chosen, periods, psa)) / interpolate(inside, periods, psa))
         )
         if misses.max() > 0.005:
             corner = inside[misses.argmax()]
             chosen[1 + np.abs(np.log(chosen[1:-1] / corner)).argmin()] = corner
     return np.unique(chosen)
-
-

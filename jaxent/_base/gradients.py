@@ -1,0 +1,89 @@
+"""Derivatives that come from a formula, because following the computation would give wrong ones."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxent._base.checks import is_traced, refuse_gradients
+from jaxent._base.errors import InputError
+from jaxent._base.precision import matmul
+from jaxent._base.trees import flatten, unflatten
+
+T = TypeVar("T")
+
+
+def constant(tree: T) -> T:
+    """`stop_gradient` that leaves plain values as they are."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def _join(parts: list[Any]) -> Array:
+    widest = max((part.dtype for part in parts), key=lambda dtype: dtype.itemsize)
+    return flatten([part.astype(widest) for part in parts])
+
+
+class Moving(eqx.Module):
+    """A pytree, seen as a function of those of its leaves that are being differentiated."""
+
+    leaves: list[Any]
+    structure: Any = eqx.field(static=True)
+    places: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def vector(self) -> Array:
+        return _join([self.leaves[place] for place in self.places])
+
+    def at(self, vector: Array) -> Any:
+        leaves = list(self.leaves)
+        for place, leaf in zip(self.places, unflatten(vector, [leaves[place] for place in self.places]), strict=True):
+            leaves[place] = leaf.astype(leaves[place].dtype)
+        return self.structure.unflatten(leaves)
+
+
+def with_derivative(value: T, inputs: Any, given: Any, rule: Callable[[Any, Moving, Array], T]) -> T:
+    """`value`, whose change is `rule(given, moving inputs, their change)`.
+
+    Nothing is computed unless it is asked for.
+    """
+    if not is_traced(inputs):
+        return value
+    leaves, structure = jax.tree.flatten(inputs)
+    attach = jax.custom_jvp(lambda value, leaves, given: value)
+
+    def change(primals: Any, tangents: Any) -> tuple[T, T]:
+        value, leaves, given = refuse_gradients(primals, "This result has a first derivative, but no second.")
+        places = tuple(place for place, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero))
+        if not places:
+            return value, jax.tree.map(jnp.zeros_like, value)
+        if any(jnp.iscomplexobj(leaves[place]) for place in places):
+            raise InputError("This result differentiates in real numbers only. Pass real and imaginary parts.")
+        return value, rule(given, Moving(leaves, structure, places), _join([tangents[1][place] for place in places]))
+
+    attach.defjvp(change, symbolic_zeros=True)
+    return attach(constant(value), leaves, constant(given))
+
+
+def with_slopes(value: Array, inputs: Any, given: Any, slopes: Callable[[Any, Moving], Array]) -> Array:
+    """A vector whose Jacobian is `slopes(given, moving inputs)`. A stored matrix serves both modes of autodiff."""
+
+    def rule(given: Any, moving: Moving, change: Array) -> Array:
+        return matmul(slopes(given, moving).astype(value.dtype), change.astype(value.dtype))
+
+    return with_derivative(value, inputs, given, rule)
+
+
+def jacobian(function: Callable[[Array], Array], vector: Array) -> Array:
+    """By the mode that takes fewer passes, a few at a time."""
+    program = jax.make_jaxpr(function)(vector)
+    outputs, dtype = program.out_avals[0].size, program.out_avals[0].dtype
+    if 2 * len(vector) < outputs and "custom_vjp" not in str(program):
+        column = lambda k: jax.jvp(function, (vector,), (jax.nn.one_hot(k, len(vector), dtype=vector.dtype),))[1]
+        return jax.lax.map(column, jnp.arange(len(vector)), batch_size=8).T
+    pull_back = jax.vjp(function, vector)[1]
+    row = lambda k: pull_back(jax.nn.one_hot(k, outputs, dtype=dtype))[0].astype(dtype)
+    return jax.lax.map(row, jnp.arange(outputs), batch_size=8)

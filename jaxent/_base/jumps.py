@@ -1,0 +1,58 @@
+"""Finds jumps that move with a parameter. Autodiff cannot see the probability that crosses them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+from jaxent._base.errors import InputError
+
+_POINT, _PARAMETER = 1, 2
+_STEPS = frozenset(
+    {"floor", "ceil", "round", "rint", "trunc", "sign", "heaviside", "rem", "remainder", "fmod", "floor_divide"}
+)
+_HARMLESS = frozenset({"eq", "ne", "is_finite", "isnan", "isinf", "isfinite"})  # True on sets of no probability.
+
+
+def _has_own_derivative(step: Any, inner: list[Any]) -> bool:
+    source = getattr(getattr(inner[0], "debug_info", None), "func_src_info", None) or ""
+    return step.primitive.name.startswith("custom_") or (
+        "name" in step.params and "jax/_src" in source.replace("\\", "/")
+    )
+
+
+def _follow(jaxpr: Any, marks: Sequence[int]) -> list[int]:
+    """What each output depends on, given that of each input."""
+    known = dict(zip(jaxpr.invars, marks, strict=True))
+    read = lambda atom: 0 if isinstance(atom, core.Literal) else known.get(atom, 0)
+    for step in jaxpr.eqns:
+        inputs, name = list(map(read, step.invars)), str(step.params.get("name", step.primitive.name))
+        mark = _POINT * any(m & _POINT for m in inputs) | _PARAMETER * any(m & _PARAMETER for m in inputs)
+        parts = jax.tree.leaves(list(step.params.values()))
+        inner = [getattr(part, "jaxpr", part) for part in parts if isinstance(part, core.Jaxpr | core.ClosedJaxpr)]
+        outputs = [mark & _POINT if name == "stop_gradient" else mark] * len(step.outvars)
+        smooth = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in step.outvars]
+        if inner and not _has_own_derivative(step, inner):
+            if "name" in step.params and len(inner[0].invars) == len(inputs):
+                outputs = _follow(inner[0], inputs)
+            else:  # In a loop or a branch, any real value may depend on anything.
+                for body in inner:
+                    _follow(body, [mark if jnp.issubdtype(v.aval.dtype, jnp.inexact) else 0 for v in body.invars])  # type: ignore[union-attr]
+        elif mark == _POINT | _PARAMETER and name not in _HARMLESS and (name in _STEPS or not any(smooth)):
+            raise InputError(
+                f"A parameter that is being differentiated meets the point in `{name}`, so it may move a jump or a "
+                "bound, and the gradient would miss that. Smooth the step, or write a kink with `jnp.maximum`, "
+                "`jnp.abs` or `jnp.clip`. If the result is continuous there, wrap what is compared in "
+                "`jax.lax.stop_gradient`. For a threshold's sensitivity, use `rare.probability`."
+            )
+        known |= {v: m if real else m & _POINT for v, m, real in zip(step.outvars, outputs, smooth, strict=True)}
+    return list(map(read, jaxpr.outvars))
+
+
+def refuse_moving_jumps(function: Callable[[Array, Any], Any], parameters: Array, point: Any) -> None:
+    """Raise if `function(parameters, point)` compares or rounds a value that depends on both."""
+    jaxpr = jax.make_jaxpr(function)(parameters, point).jaxpr
+    _follow(jaxpr, [_PARAMETER] + [_POINT] * (len(jaxpr.invars) - 1))

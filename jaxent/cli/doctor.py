@@ -1,0 +1,53 @@
+"""`jaxent doctor`: what jaxent runs on, and whether it gives right answers there."""
+
+import argparse
+import importlib.metadata
+import math
+import os
+import platform
+import shutil
+import subprocess
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxent
+from jaxent._base.devices import describe_device, device_memory, on_cpu
+from jaxent._base.errors import ConvergenceError
+from jaxent._base.precision import matmul
+
+
+def nvidia_cards() -> list[str]:
+    if (program := shutil.which("nvidia-smi")) is None:
+        return []
+    try:
+        listing = subprocess.run([program, "-L"], capture_output=True, text=True, timeout=20, check=False).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return []
+    return [line.split(" (UUID")[0] for line in listing.splitlines() if line.startswith("GPU")]
+
+
+def run(options: argparse.Namespace) -> None:
+    versions = ", ".join(
+        f"{name} {importlib.metadata.version(name)}" for name in ("jaxent", "jax", "jaxlib", "equinox")
+    )
+    print(f"{versions}; Python {platform.python_version()}")
+    print(f"Devices: {jax.device_count()} × {describe_device()}; {device_memory() / 1e9:,.1f} GB")
+    if on_cpu() and (cards := nvidia_cards()):
+        forced = os.environ.get("JAX_PLATFORMS") == "cpu"
+        cure = "Unset JAX_PLATFORMS." if forced else "Install jaxent with its `cuda` extra, and check the driver."
+        print(f"An NVIDIA card is present ({cards[0]}), but JAX runs on the CPU. {cure}")
+    matrix = np.random.default_rng(0).normal(size=(256, 256)).astype(np.float32)
+    exact, on_device = matrix.astype(float) @ matrix.astype(float), jnp.asarray(matrix)
+    own, default = (np.abs(product(on_device, on_device) - exact).max() / 16 for product in (matmul, jnp.matmul))
+    print(
+        f"Precision: {jnp.zeros(()).dtype} by default; matrix products are off by {own:.0e} (JAX's own: {default:.0e})"
+    )
+    print("Self-check: E[x²] under exp(−x⁴/4) ...", flush=True)
+    found = jaxent.expect(jnp.square, lambda x: x**4 / 4, 0.0, key=jax.random.key(0), rtol=0.002, throw=True)
+    truth = 2 * math.gamma(0.75) / math.gamma(0.25)
+    print(f"  {found.value:.4f} ± {found.stderr:.4f}; the true value is {truth:.4f}")
+    if not (abs(float(found.value) - truth) < 5 * float(found.stderr) and own < 1e-4):
+        raise ConvergenceError("The self-check FAILED. Do not trust results from this installation.")
+    print("The self-check passed.")

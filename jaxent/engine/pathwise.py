@@ -1,0 +1,51 @@
+"""The derivative of an unadjusted run's draws, with its noise held fixed."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.gradients import Moving, with_derivative
+from jaxent.engine.chains import Method, Walk, advance, no_outcome
+from jaxent.engine.noise import seed_from
+from jaxent.engine.target import Target, over_chains
+from jaxent.engine.unadjusted import AdaptiveVerlet, Langevin
+from jaxent.engine.warmup import LEAST_PILOT
+
+
+def is_smooth(target: Target, method: Method, warmup: int | None, thin: int | None) -> bool:
+    """Whether no decision of the run depends on what may be differentiated."""
+    plain = isinstance(method, Langevin) and not isinstance(method, AdaptiveVerlet) and method.is_complete
+    return plain and None not in (warmup, thin) and not (target.space.has_walls or target.space.is_weighted)
+
+
+def _march(target: Target, walk: Walk, transitions: int) -> Walk:
+    """Going backwards keeps about 2 √transitions states, and takes each transition once more."""
+    block = max(math.isqrt(transitions), 1)
+    some = jax.checkpoint(lambda walk, _: (advance(target, walk, block), None))
+    return advance(target, jax.lax.scan(some, walk, length=transitions // block)[0], transitions % block)
+
+
+def _replay(target: Target, method: Method, key: Array, chains: int, draws: int, warmup: int, thin: int) -> Any:
+    walk = _march(target, method.first_walk(target, seed_from(key), max(chains, LEAST_PILOT)), warmup)
+
+    @jax.checkpoint
+    def draw(walk: Walk, _: None) -> tuple[Walk, Any]:
+        walk = _march(target, walk, thin)
+        return walk, over_chains(target.space.point)(walk.chains.position)
+
+    walk = Walk(walk.kernel, walk.chains.take(jnp.arange(chains)), no_outcome(chains))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), jax.lax.scan(draw, walk, length=draws)[1])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _change(sizes: tuple[int, int, int, int], key: Array, moving: Moving, change: Array) -> Any:
+    return jax.jvp(lambda vector: _replay(*moving.at(vector), key, *sizes), (moving.vector,), (change,))[1]  # type: ignore[call-arg]
+
+
+def follow_paths(draws: Any, target: Target, method: Method, key: Array, sizes: tuple[int, int, int, int]) -> Any:
+    """`sizes` are the numbers of chains, of draws, and of transitions before and between these."""
+    return with_derivative(draws, (target, method), key, functools.partial(_change, sizes))

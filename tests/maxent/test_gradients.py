@@ -1,0 +1,20 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from statistics_ import assert_mean
+
+from jaxent import maxent
+
+
+def test_a_fit_and_its_expectations_differentiate_in_targets_features_and_base(key):
+    """Under the base b x²/2, E[(a x)²] = v gives the multiplier 1/2v − b/2a², and E[x⁴] = 3 v²/a⁴."""
+
+    def results(parameters, key):
+        v, a, b = parameters
+        model = maxent.fit(lambda x: (a * x) ** 2, v, 0.0, key=key, base=lambda x: b * x * x / 2, tolerance=0.02)
+        return jnp.stack([model.multipliers, model.expect(lambda x: x**4, key=key).value])
+
+    slopes = jax.jit(jax.jacrev(results))
+    found = np.array([slopes(jnp.array([2.0, 2.0, 1.0]), key) for key in jax.random.split(key, 30)])
+    assert_mean(found, [[-1 / 8, 1 / 8, -1 / 8], [3 / 4, -3 / 2, 0]])
+    assert found.std(0).max() < 0.15
