@@ -1,0 +1,71 @@
+"""The orthonormal polynomials of a marginal, by their three-term recurrence.
+
+Normal, uniform, gamma, beta, Poisson and binomial laws thus get their Askey families: Hermite, Legendre, Laguerre,
+Jacobi, Charlier and Krawtchouk. Polynomials in a value with heavier tails, such as a lognormal one, do not span its
+functions. Those get Hermite polynomials in its normal score.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import linalg
+
+from jaxent._base.arrays import to_device
+from jaxent._base.errors import InputError
+from jaxent.marginals.core import HOST, WEIGHTS, Marginal
+from jaxent.marginals.named import LogNormal, Normal
+
+_HEAVIEST = 60  # Standard deviations from the mean to the end of the table. An exponential has 34.
+
+
+class Family(eqx.Module):
+    """t pₙ = `couplings`[n] pₙ₊₁ + `centres`[n] pₙ + `couplings`[n − 1] pₙ₋₁, in the standard value or the score."""
+
+    marginal: Marginal
+    centres: Array
+    couplings: Array
+    mean: Array
+    std: Array
+    by_score: bool = eqx.field(static=True)
+
+    def variable(self, x: Array) -> Array:
+        return self.marginal.to_normal(x) if self.by_score else (x - self.mean) / self.std
+
+    def __call__(self, t: Array, degree: int) -> Array:
+        """(degree + 1, points)"""
+        rows = [jnp.ones_like(t)]
+        for n in range(degree):
+            before = self.couplings[n - 1] * rows[n - 1] if n else 0
+            rows.append(((t - self.centres[n]) * rows[n] - before) / self.couplings[n])
+        return jnp.stack(rows)
+
+    def rule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Gauss's points as values of the input, their weights, and (polynomials, points) times those weights."""
+        centres, couplings = (np.asarray(array, float) for array in (self.centres, self.couplings))
+        points, vectors = linalg.eigh_tridiagonal(centres, couplings)
+        law = self.marginal.on_host()
+        values = law.forward(points, HOST) if self.by_score else float(self.mean) + float(self.std) * points
+        return values, vectors[0] ** 2, vectors * vectors[0]
+
+
+def family_of(law: Marginal, degree: int, terms: int) -> Family:
+    """With up to `terms` polynomials, and at least those up to `degree`. A law on few points has only as many."""
+    table, mean, std = law.table(), law.mean, law.std
+    by_score = isinstance(law, LogNormal) or np.abs(table - mean).max() > _HEAVIEST * std
+    if (by_score and not getattr(law, "steps", False)) or type(law) is Normal:
+        centres, couplings = np.zeros(terms), np.sqrt(np.arange(1, terms))
+    else:
+        by_score, t, rows, centres, couplings = False, (table - mean) / std, [np.sqrt(WEIGHTS)], [], []  # type: ignore[assignment]
+        for _ in range(terms):  # Lanczos's iteration, on the law's own table.
+            following, known = t * rows[-1], np.array(rows)
+            centres = np.append(centres, following @ rows[-1])
+            for _ in range(2):
+                following = following - known @ following @ known
+            if np.linalg.norm(following) < 1e-6 or len(rows) == terms:
+                break
+            couplings = np.append(couplings, np.linalg.norm(following))
+            rows.append(following / couplings[-1])
+    if len(centres) <= degree:
+        raise InputError(f"An input takes only {len(centres)} values, so `degree` must be below that.")
+    return Family(law, *map(to_device, (centres, couplings, mean, std)), bool(by_score))  # type: ignore[call-arg, arg-type]

@@ -1,0 +1,146 @@
+"""`chaos.project` and `chaos.regress`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxent._base.arrays import default_float, to_device
+from jaxent._base.checks import check_count, check_number, deliver, is_traced
+from jaxent._base.compiling import compiled
+from jaxent._base.devices import check_memory, per_device
+from jaxent._base.errors import InputError
+from jaxent._base.frozen import Frozen, freeze
+from jaxent._base.precision import as_floats, matmul
+from jaxent.chaos.expansion import Expansion, Report, terms_at, total_degree
+from jaxent.chaos.families import Family, family_of
+from jaxent.marginals.adapters import as_marginals
+
+_MOST_POINTS, _MOST_DEGREE = 2**24, 30
+
+
+def _families(marginals: Any, degree: int, tolerance: float) -> tuple[Family, ...]:
+    laws = as_marginals(marginals)
+    check_number(tolerance, "tolerance")
+    if check_count(degree, "degree") > _MOST_DEGREE or is_traced(laws):
+        raise InputError(f"`degree` can be at most {_MOST_DEGREE}, and the marginals must be plain numbers.")
+    return tuple(family_of(law, int(degree), int(degree) + 3) for law in laws)
+
+
+def _finish(fit: tuple[Array, Array, Array], indices: Array, families: Any, report: Any, throw: bool) -> Expansion:
+    coefficients, error, converged = fit
+    degree, points, method = report
+    expansion = Expansion(
+        coefficients, indices, Report(converged, error, len(indices), points, method), families, degree
+    )
+    return deliver(expansion, converged, lambda: str(expansion.report), throw=throw)
+
+
+def _relative(misfit: Array, variance: Array, mean: Array) -> Array:
+    """A function that is constant but for rounding has no error."""
+    return jnp.sqrt(misfit / (variance + (1e3 * jnp.finfo(mean.dtype).eps) ** 2 * jnp.sum(mean**2) + 1e-36))
+
+
+@compiled("brief")
+def _project(fn: Frozen, rules: Any, indices: Array, tolerance: Any) -> tuple[Array, Array, Array]:
+    grid = jnp.stack(jnp.meshgrid(*(points for points, _ in rules), indexing="ij"), -1)
+    values = jax.lax.map(fn, grid.reshape(-1, len(rules)), batch_size=per_device(2**12, 2**18)).astype(grid.dtype)
+    centre = values[len(values) // 2]
+    spectrum = (values - centre[None]).reshape(*grid.shape[:-1], -1)
+    for _, transform in rules:  # One axis at a time, so the cost is that of the grid and not of grid × terms.
+        spectrum = jnp.moveaxis(matmul(transform, spectrum.reshape(len(spectrum), -1)).reshape(spectrum.shape), 0, -2)
+    kept = spectrum[tuple(indices.T)].at[0].add(centre.ravel())
+    misfit = jnp.sum(spectrum.at[tuple(indices.T)].set(0) ** 2)
+    error = _relative(misfit, misfit + jnp.sum(kept[1:] ** 2), kept[0])
+    return kept.reshape(-1, *values.shape[1:]), error, error <= tolerance
+
+
+def project(
+    fn: Callable[..., Any],
+    marginals: Any,
+    *,
+    degree: int,
+    args: tuple[Any, ...] = (),
+    tolerance: float = 0.1,
+    throw: bool = False,
+) -> Expansion:
+    """Expand `fn(x, *args)` by Gauss's quadrature (eq. 20.31), on (degree + 3)^inputs points.
+
+    Args:
+        fn: a JAX function of a vector of inputs. It returns a number or an array, such as a field.
+        marginals: the law of each input. The inputs are independent.
+        degree: the highest total degree.
+        tolerance: the relative error beyond which the expansion comes with a warning.
+    """
+    families = _families(marginals, degree, tolerance)
+    frozen = freeze(fn, to_device(np.zeros(len(families))), args, name="fn")
+    if not hasattr(frozen.output, "shape") or frozen.output.dtype.kind == "c":
+        raise InputError("`fn` must return one real number or one real array.")
+    points = math.prod(len(family.centres) for family in families)
+    if points > _MOST_POINTS:
+        raise InputError(f"Quadrature would take {float(points):.2g} points. Lower `degree`, or use `chaos.regress`.")
+    check_memory(16 * points * (len(families) + frozen.output.size), f"{points:,} points", "Use `chaos.regress`.")
+    rules = [(to_device(values), to_device(transform)) for values, _, transform in (f.rule() for f in families)]
+    indices = jax.device_put(total_degree(len(families), int(degree)))
+    fit = _project(frozen, rules, indices, to_device(tolerance))
+    if not is_traced(fit) and not np.isfinite(jax.device_get(fit[0])).all():
+        raise InputError(
+            "`fn` is NaN or infinite at a point of the quadrature. It must be defined wherever its inputs are."
+        )
+    return _finish(fit, indices, families, (int(degree), points, "projection"), throw)
+
+
+@compiled("brief", "degree")
+def _regress(families: Any, indices: Array, x: Array, values: Array, tolerance: Any, degree: int) -> Any:
+    terms, flat = terms_at(families, indices, degree, x), values.reshape(len(x), -1)
+    (q, r), centre = jnp.linalg.qr(terms), flat.mean(0, keepdims=True)
+    projected = matmul(q.T, flat - centre)
+    # Each point's misfit had it been left out, without fitting again.
+    left_out = (flat - centre - matmul(q, projected)) / jnp.maximum(1 - jnp.sum(q * q, axis=1, keepdims=True), 1e-6)
+    error = _relative(jnp.mean(left_out**2, 0).sum(), flat.var(0).sum(), centre)
+    independent = jnp.abs(jnp.diagonal(r)).min() > 300 * jnp.finfo(r.dtype).eps * jnp.abs(r).max()
+    coefficients = solve_triangular(r, projected).at[0].add(centre[0]).reshape(-1, *values.shape[1:])
+    return (coefficients, error, (error <= tolerance) & independent), independent
+
+
+def regress(
+    inputs: Any, values: Any, marginals: Any, *, degree: int, tolerance: float = 0.1, throw: bool = False
+) -> Expansion:
+    """Expand by least squares, from (points, inputs) and the (points, *shape) values there.
+
+    The other arguments are those of `project`. Use at least twice as many points as there are terms.
+    """
+    families = _families(marginals, degree, tolerance)
+    x, values = (
+        as_floats(np.asarray(a) if hasattr(a, "to_numpy") else a, "inputs and values") for a in (inputs, values)
+    )
+    x, values = x.astype(default_float()), values.astype(default_float())
+    x = x[:, None] if x.ndim == 1 and len(families) == 1 else x
+    if x.shape[1:] != (len(families),) or values.shape[:1] != x.shape[:1]:
+        raise InputError(
+            f"`inputs` must be (points, {len(families)}) and `values` (points, ...), not {x.shape} and {values.shape}."
+        )
+    terms = math.comb(int(degree) + len(families), len(families))
+    if len(x) <= 1.2 * terms:
+        most = max(n for n in range(int(degree)) if n == 0 or 2 * math.comb(n + len(families), n) <= len(x))
+        raise InputError(
+            f"Degree {degree} in {len(families)} inputs has {terms:,} terms, and {len(x):,} points are too few. "
+            f"Give {2 * terms:,} points{f', or use degree={most}' if most else ''}."
+        )
+    if not is_traced((x, values)):
+        rows, ends = np.asarray(x), np.array([f.marginal.table()[[0, -1]] for f in families]).T
+        slack = 1e-4 * (ends[1] - ends[0])
+        wrong = ~np.all((rows >= ends[0] - slack) & (rows <= ends[1] + slack), axis=1)
+        if (wrong := wrong | ~np.isfinite(np.asarray(values)).reshape(len(rows), -1).all(1)).any():
+            raise InputError(f"Point {wrong.argmax()} is not finite, or lies outside the range of its marginals.")
+    check_memory(16 * len(x) * terms, f"{len(x):,} points and {terms:,} terms", "Lower `degree`.")
+    indices = jax.device_put(total_degree(len(families), int(degree)))
+    fit, independent = _regress(families, indices, x, values, to_device(tolerance), int(degree))
+    if not is_traced(independent) and not jax.device_get(independent):
+        raise InputError("These points cannot tell the terms apart. Give more different points, or lower `degree`.")
+    return _finish(fit, indices, families, (int(degree), len(x), "regression"), throw)

@@ -1,0 +1,105 @@
+"""Importance sampling about design points: the likeliest points of failure, which autodiff finds from many starts."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.compiling import compiled
+from jaxent._base.precision import matmul
+from jaxent.engine.annealing import Normaliser, Reference, fit_reference
+from jaxent.engine.chains import finite_or_zero
+from jaxent.engine.fresh import Ensemble
+from jaxent.engine.noise import white
+from jaxent.engine.target import over_chains, with_gradient
+from jaxent.rare.problem import Batch, Problem
+
+_STARTS, _ITERATIONS, _KEPT = 128, 80, 16
+
+
+class Shifted(eqx.Module):
+    """Gaussians about the `centres`, in whitened coordinates.
+
+    A share of each has its spread widened, because failure can bend round the origin, and a potential's tails can be
+    heavier than a Gaussian's.
+    """
+
+    reference: Reference
+    centres: Array
+    """(coordinates, design points)"""
+    log_shares: Array
+    log_normaliser: Array
+    draws: int = eqx.field(static=True)
+
+    def batch(self, problem: Problem, key: Array) -> Batch:
+        keys, size, dtype = jax.random.split(key, 3), len(self.centres), self.centres.dtype
+        wide = 1 + 2 / math.sqrt(size + 3)
+        chosen = jax.random.choice(keys[0], len(self.log_shares), (self.draws,), p=jnp.exp(self.log_shares))
+        spread = jnp.where(jax.random.uniform(keys[1], (1, self.draws), dtype) < 0.25, wide, 1).astype(dtype)
+        z = self.centres[:, chosen] + spread * white(keys[2], size, self.draws, dtype)
+        squares = jnp.sum(z * z, 0)[None] - 2 * matmul(self.centres.T, z) + jnp.sum(self.centres**2, 0)[:, None]
+        each = jnp.logaddexp(
+            math.log(0.75) - squares / 2, math.log(0.25) - size * math.log(wide) - squares / 2 / wide**2
+        )
+        density = jax.nn.logsumexp(each + self.log_shares[:, None], axis=0)
+        density = density - size / 2 * math.log(2 * math.pi) - self.reference.log_volume
+        position = self.reference.place(z)
+        energy, margins = over_chains(problem.target.energy)(position), problem.margins(position)
+        possible = problem.target.inside(position) & jnp.isfinite(energy)
+        weights = jnp.where(possible, jnp.exp(-energy - self.log_normaliser - density), 0) / self.draws
+        undefined = jnp.sum(possible & jnp.isnan(margins)).astype(jnp.float32)
+        return Batch(
+            position[None],
+            jnp.where(possible, margins, jnp.inf)[None],
+            weights[None],
+            jnp.float32(self.draws),
+            undefined,
+        )
+
+
+@compiled("brief", "draws")
+def find_design_points(
+    problem: Problem, ensemble: Ensemble | None, normaliser: Normaliser | None, key: Array, draws: int
+) -> tuple[Shifted, Batch, Any]:
+    """The sampler, a first batch, and the design points themselves: likeliest first, and NaN beyond the last."""
+    size, dtype, keys = problem.target.space.size, problem.target.space.dtype, jax.random.split(key)
+    if ensemble is None or normaliser is None:
+        reference = Reference(jnp.zeros(size, dtype), *jnp.ones((2, size), dtype))
+        log_normaliser = jnp.asarray(size / 2 * math.log(2 * math.pi), dtype)
+    else:
+        reference, log_normaliser = fit_reference(ensemble.walk.chains.position), normaliser.value
+    whitened = lambda function: lambda z: function(reference.place(z[:, None])[:, 0])
+
+    def iterate(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Hasolf-Lind's step, for any potential: down the energy, onto the tangent plane of the limit state."""
+        z = state[0]
+        energy, pull = with_gradient(whitened(problem.target.energy), z)
+        margin, normal = with_gradient(whitened(problem.margin), z)
+        slope = jnp.linalg.norm(normal, axis=0)
+        distance, normal = margin / slope, finite_or_zero(normal / slope[None])
+        pull = finite_or_zero(pull) * 0.6 * 0.97 ** index.astype(dtype)
+        step = -pull - finite_or_zero(jnp.maximum(distance - jnp.sum(normal * pull, 0), 0))[None] * normal
+        step = step / jnp.maximum(jnp.linalg.norm(step, axis=0, keepdims=True) / (2 + math.sqrt(size)), 1)
+        return z + step, energy, distance
+
+    starts = white(keys[0], size, _STARTS, dtype) * jnp.linspace(0, 3, _STARTS, dtype=dtype)[None]
+    z, energy, distance = jax.lax.fori_loop(0, _ITERATIONS, iterate, (starts, starts[0], starts[0]))
+    energy = jnp.where((distance < 0.05) & jnp.isfinite(energy), energy, jnp.inf)
+
+    def pick(energy: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.argmin(energy)
+        return jnp.where(jnp.sum((z - z[:, best, None]) ** 2, 0) < 0.5, jnp.inf, energy), (z[:, best], energy[best])
+
+    centres, energies = jax.lax.scan(pick, energy, length=_KEPT)[1]
+    found = energies < energies[0] + 9
+    # Without a design point, what is left is plain Monte Carlo.
+    odds = jnp.where(found, jnp.exp((energies[0] - energies) / 2), 0).at[0].set(1)
+    sampler = Shifted(
+        reference, jnp.where(found[None], centres.T, 0), jnp.log(odds / odds.sum()), log_normaliser, draws
+    )
+    points = jax.vmap(whitened(problem.point))(jnp.where(found[:, None], centres, jnp.nan))
+    first = sampler.batch(problem, keys[1])
+    return sampler, first._replace(evaluations=first.evaluations + _STARTS * _ITERATIONS), points

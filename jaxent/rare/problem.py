@@ -1,0 +1,74 @@
+"""A limit state under a law, and what one independent estimate of its probability consists of."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.checks import refuse_gradients
+from jaxent._base.errors import InputError
+from jaxent._base.frozen import Frozen, freeze
+from jaxent._base.gradients import constant
+from jaxent.engine.space import MOVING_SUPPORT, make_space, plain_space
+from jaxent.engine.supports import sharp_supports
+from jaxent.engine.target import Target, freeze_potential, over_chains
+from jaxent.vectors.core import Vector
+
+
+class White(eqx.Module):
+    def __call__(self, z: Array) -> Array:
+        return jnp.sum(z * z) / 2
+
+
+class Problem(eqx.Module):
+    """With a `vector`, the target is the standard normal law that lies behind it."""
+
+    limit_state: Frozen
+    target: Target
+    vector: Vector | None
+
+    def point(self, u: Array) -> Any:
+        return self.target.space.point(u) if self.vector is None else self.vector.from_normal(u)
+
+    def margin(self, u: Array) -> Array:
+        return self.limit_state(self.point(u)).astype(u.dtype)
+
+    def margins(self, position: Array) -> Array:
+        return over_chains(self.margin)(position)
+
+
+class Batch(NamedTuple):
+    """One independent estimate: the sum of `weights` over the states that fail."""
+
+    position: Array
+    """(groups, coordinates, chains)"""
+    margins: Array
+    weights: Array
+    evaluations: Array
+    undefined: Array
+    """Evaluations that were NaN."""
+
+
+def read_problem(limit_state: Callable[..., Any], law: Any, init: Any, args: Any, support: Any) -> Problem:
+    if isinstance(law, Vector):
+        if init is not None or support is not None or not law.dimension:
+            raise InputError("A model from `vectors` takes no `init` or `support`, and must have something random.")
+        origin, example = jax.device_put((np.zeros(law.dimension, law.dtype), np.zeros(law.size, law.dtype)))
+        target, vector = Target(White(), plain_space(origin)), law
+    elif init is None or not callable(law):
+        raise InputError("The law must be a model from `vectors`, or a potential that is followed by an `init`.")
+    else:
+        space = refuse_gradients(make_space(constant(init), sharp_supports(support)), MOVING_SUPPORT)
+        target, vector, example = Target(freeze_potential(law, space, args), space), None, space.start
+    frozen = freeze(limit_state, example, args, name="limit_state")
+    if getattr(frozen.output, "shape", None) != () or frozen.output.dtype.kind not in "fiu":
+        raise InputError(
+            "`limit_state` must return one real margin that is at most zero on failure, such as capacity - load, not "
+            f"{jax.tree.map(lambda leaf: f'{leaf.dtype}{list(leaf.shape)}', frozen.output)}. For a series system, "
+            "take the least of the margins."
+        )
+    return Problem(frozen, target, vector)

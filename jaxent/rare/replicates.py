@@ -1,0 +1,94 @@
+"""Independent estimates, repeated until their own spread says that their mean is close enough."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.chunks import Status, not_started
+from jaxent._base.compiling import compiled
+from jaxent._base.sharding import across, device_count, distribute
+from jaxent.rare.problem import Batch, Problem
+
+LEAST = 24
+"""Fewer say too little about their spread."""
+
+
+class Plan(eqx.Module):
+    problem: Problem
+    sampler: Any
+    """Its `batch(problem, key)` is one estimate."""
+    key: Array
+    unit: Array
+    """About the probability. Estimates are summed in this unit, so that their squares do not underflow."""
+    rtol: Array
+    budget: Array
+    mesh: Any = eqx.field(static=True)
+
+
+class Totals(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    first: Array
+    second: Array
+    """Sums of each estimate less one, and of its square."""
+    largest: Array
+    depth: Array
+    """The sum of weight × |margin| over failures."""
+    evaluations: Array
+    undefined: Array
+    status: Status
+
+    @property
+    def mean(self) -> Array:
+        return 1 + self.first / self.count
+
+    @property
+    def stderr(self) -> Array:
+        return jnp.sqrt(jnp.maximum(self.second - self.first**2 / self.count, 0) / (self.count - 1) / self.count)
+
+    @property
+    def is_even(self) -> Array:
+        """Whether no one estimate makes up much of the sum, as under weights with an infinite variance."""
+        return self.largest < 0.2 * self.count * self.mean
+
+    def meets(self, rtol: Array) -> Array:
+        return (self.count >= LEAST) & self.is_even & (self.stderr <= rtol * self.mean)
+
+
+def failing(batch: Batch) -> Array:
+    return jnp.where(batch.margins <= 0, batch.weights, 0)
+
+
+@compiled("glue", "mesh")
+def open_plan(problem: Problem, sampler: Any, first: Batch, key: Array, limits: Any, mesh: Any) -> tuple[Plan, Totals]:
+    found, dtype = failing(first).sum(), first.weights.dtype
+    unit = jnp.where(found > 0, found, jnp.maximum(first.weights.max(), jnp.finfo(dtype).tiny))
+    zero, (rtol, budget) = jnp.zeros((), dtype), limits
+    totals = Totals(zero, zero, zero, zero, zero, first.evaluations, first.undefined, not_started())
+    return distribute((Plan(problem, sampler, key, unit, rtol.astype(dtype), budget, mesh), totals), mesh)
+
+
+def add_replicates(plan: Plan, totals: Totals) -> Totals:
+    def one(plan: Plan, number: Array) -> tuple[Array, ...]:
+        batch = plan.sampler.batch(plan.problem, jax.random.fold_in(plan.key, number))
+        weights = failing(batch) / plan.unit
+        return weights.sum(), jnp.sum(-weights * batch.margins, where=weights > 0), batch.evaluations, batch.undefined
+
+    numbers = totals.count.astype(jnp.int32) + jnp.arange(device_count(plan.mesh), dtype=jnp.int32)
+    values, depths, evaluations, undefined = across(one, plan.mesh, plan, numbers)
+    totals = Totals(
+        totals.count + len(values),
+        totals.first + jnp.sum(values - 1),
+        totals.second + jnp.sum((values - 1) ** 2),
+        jnp.maximum(totals.largest, values.max()),
+        totals.depth + depths.sum(),
+        totals.evaluations + evaluations.sum(),
+        totals.undefined + undefined.sum(),
+        totals.status,
+    )
+    spent, nearness = totals.evaluations / plan.budget, jnp.nan_to_num(plan.rtol * totals.mean / totals.stderr) ** 2
+    done = totals.meets(plan.rtol) | ((spent >= 1) & (totals.count >= 2)) | (totals.undefined > 0)
+    fraction = jnp.maximum(spent, jnp.minimum(nearness, totals.count / LEAST).astype(jnp.float32))
+    return totals._replace(status=Status(done, 32 * totals.count.astype(jnp.float32), fraction))

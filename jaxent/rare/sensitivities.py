@@ -1,0 +1,81 @@
+"""The derivative of a probability: dP = −E[δ(g) ∂g] − Cov(failure, ∂Φ).
+
+The first term lies on the limit surface. It is extrapolated there from the failures just inside, by a kernel that is
+exact for a quadratic, so no sample is needed from the safe side.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxent._base.gradients import Moving, constant, with_slopes
+from jaxent._base.jumps import refuse_moving_jumps
+from jaxent.engine.chains import observe
+from jaxent.engine.fresh import Ensemble, resume
+from jaxent.engine.target import over_chains
+from jaxent.rare.problem import Problem
+from jaxent.rare.replicates import Plan, Totals, failing
+
+_WINDOW = 0.7  # Of the mean depth of failure. For a density that falls exponentially, the bias is 0.2%.
+
+
+class _Given(NamedTuple):
+    plan: Plan
+    totals: Totals
+    ensemble: Ensemble | None
+
+
+def _check_smooth(moving: Moving, start: Array) -> None:
+    def both(vector: Array, u: Array) -> tuple[Array, Array]:
+        problem = moving.at(vector)
+        if problem.vector is None:
+            return problem.margin(u), problem.target.energy(u)
+        # A model's own map is continuous. It stands for any point that depends on its parameters.
+        own = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(problem.vector) if leaf.dtype == u.dtype)
+        return problem.limit_state(jnp.broadcast_to(u[0] + own, problem.vector.size)), u[0]
+
+    refuse_moving_jumps(both, moving.vector, start)
+
+
+def _mean_energy_slope(ensemble: Ensemble, moving: Moving, key: Array, states: Array) -> Array:
+    walk, history = resume(ensemble, key)
+    slope = jax.grad(lambda vector, position: over_chains(moving.at(vector).target.energy)(position).mean())
+    fold = lambda total, walk: total + slope(moving.vector, walk.chains.position)
+    counts: dict[str, Any] = {"count": states, "spacing": history.owed // 5 + 1, "skip": history.owed}
+    return observe(ensemble.target, walk, fold, 0 * moving.vector, **counts)[1] / states.astype(moving.vector.dtype)
+
+
+@jax.jit
+def _slopes(given: _Given, moving: Moving) -> Array:
+    plan, totals, ensemble = given
+    _check_smooth(moving, plan.problem.target.space.origin())
+    width, count = _WINDOW * totals.depth / (totals.count * totals.mean), totals.count.astype(jnp.int32)
+
+    def add(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        batch = plan.sampler.batch(plan.problem, jax.random.fold_in(plan.key, number))
+        weights, depth = failing(batch) / plan.unit, -batch.margins / width
+        near = (weights > 0) & (depth < 1)
+        kernel = jnp.where(near, weights * (9 - 36 * depth + 30 * depth**2) / width, 0)
+        # States that do not count are replaced by one that does, where the derivatives are surely defined.
+        group, chain = jnp.unravel_index(jnp.argmax(weights), weights.shape)
+        position = jnp.where(weights[:, None] > 0, batch.position, batch.position[group, :, chain][None, :, None])
+
+        def change(vector: Array) -> Array:
+            problem = moving.at(vector)
+            energy = jax.vmap(over_chains(problem.target.energy))(position)
+            return -jnp.sum(kernel * jax.vmap(problem.margins)(position) + weights * energy)
+
+        return sums[0] + jax.grad(change)(moving.vector), sums[1] + jnp.sum(near & (depth > 0.1), dtype=jnp.int32)
+
+    slope, seen = jax.lax.fori_loop(0, count, add, (0 * moving.vector, jnp.int32(0)))
+    slope = slope.astype(totals.count.dtype) / totals.count
+    if ensemble is not None:
+        slope = slope + totals.mean * _mean_energy_slope(ensemble, moving, plan.key, 8 * count).astype(slope.dtype)
+    return jnp.where(seen >= 100, plan.unit * slope, jnp.nan)[None]
+
+
+def follow_problem(value: Array, problem: Problem, plan: Plan, totals: Totals, ensemble: Ensemble | None) -> Array:
+    """`value`, with its derivative in the problem's leaves. It is NaN if too few failures lie near the surface."""
+    return with_slopes(value[None], problem, constant(_Given(plan, totals, ensemble)), _slopes)[0]

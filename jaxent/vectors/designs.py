@@ -1,0 +1,70 @@
+"""Points that fill the unit cube more evenly than independent ones. Each by itself is uniform, and never 0 or 1."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.arrays import default_float
+from jaxent._base.checks import check_count, check_key
+from jaxent._base.devices import check_memory
+from jaxent._base.errors import InputError
+
+_BITS = 23  # Of a point: as many as float32 holds between 0.5 and 1, with room for the middle of a cell.
+
+
+def _check(key: Array, n: int, dimension: int) -> tuple[Array, int, int]:
+    n, dimension = check_count(n, "n"), check_count(dimension, "dimension")
+    if n > 2**_BITS:
+        raise InputError(f"A design has at most {2**_BITS:,} points. Join several, with different keys.")
+    check_memory(24 * n * dimension, f"{n:,} points of {dimension:,} numbers", "Ask for fewer.")
+    return check_key(key), n, dimension
+
+
+def latin_hypercube(key: Array, n: int, dimension: int) -> Array:
+    """(n, dimension): along each axis, one point in each of n equal slices."""
+    return _latin(*_check(key, n, dimension))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _latin(key: Array, n: int, dimension: int) -> Array:
+    keys, dtype = jax.random.split(key), default_float()
+    slices = jax.random.permutation(keys[0], jax.lax.broadcasted_iota(dtype, (n, dimension), 0), independent=True)
+    margin = min(n * float(jnp.finfo(dtype).eps), 0.5)  # Rounding must not carry a point out of its slice.
+    return (slices + jax.random.uniform(keys[1], (n, dimension), dtype, margin, 1 - margin)) / n
+
+
+@functools.cache
+def _directions(bits: int, dimension: int) -> np.ndarray:
+    """Joe and Kuo's direction numbers as SciPy has them, with the bits reversed. The k-th is its point 2ᵏ⁺¹ − 1."""
+    from scipy.stats import qmc
+
+    if dimension > qmc.Sobol.MAXDIM:
+        raise InputError(f"A Sobol design has at most {qmc.Sobol.MAXDIM:,} dimensions. Use a Latin hypercube.")
+    sequence, rows = qmc.Sobol(dimension, scramble=False), []
+    for k in range(bits):
+        sequence.fast_forward(2 ** (k + 1) - 1 - sequence.num_generated)
+        rows.append(sequence.random(1)[0])
+    digits = np.floor(np.array(rows)[..., None] * 2.0 ** np.arange(1, _BITS + 1)) % 2
+    return (digits @ 2.0 ** np.arange(_BITS)).astype(np.uint32)
+
+
+def sobol(key: Array, n: int, dimension: int) -> Array:
+    """(n, dimension): a scrambled Sobol sequence. It is most even when n is a power of two."""
+    key, n, dimension = _check(key, n, dimension)
+    return _sobol(key, _directions(max((n - 1).bit_length(), 1), dimension), n)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sobol(key: Array, directions: Array, n: int) -> Array:
+    index = jnp.arange(n, dtype=jnp.uint32)[:, None]
+    words = functools.reduce(jnp.bitwise_xor, (((index >> k) & 1) * row[None] for k, row in enumerate(directions)))
+    # Sums and products carry only towards higher bits, which are the finer digits. So each digit is flipped by the
+    # coarser ones alone, as in Owen's scrambling, and the points stay a net.
+    for shift, factor in jax.random.bits(key, (4, 2, 1, directions.shape[1]), jnp.uint32):
+        words = words + shift
+        words = words ^ (words * (factor << 1))
+    cells = sum(((words >> k) & 1) << (_BITS - 1 - k) for k in range(_BITS))
+    return (jnp.asarray(cells).astype(default_float()) + 0.5) * 2.0**-_BITS

@@ -1,0 +1,76 @@
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+from statistics_ import assert_mean
+from storing import assert_survives_storage
+
+import jaxent
+from jaxent import chaos, marginals, vectors
+from jaxent.chaos.families import family_of
+
+ANGLES = [marginals.uniform(-np.pi, np.pi)] * 3
+ishigami = lambda x: jnp.sin(x[..., 0]) * (1 + 0.1 * x[..., 2] ** 4) + 7 * jnp.sin(x[..., 1]) ** 2
+FIRST, SECOND, JOINT = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
+
+
+@pytest.mark.parametrize(
+    ("law", "polynomial"),
+    [
+        (marginals.normal(), special.eval_hermitenorm),
+        (stats.uniform(-1, 2), special.eval_legendre),
+        (stats.gamma(2.5), lambda n, x: special.eval_genlaguerre(n, 1.5, x)),
+        (stats.beta(2, 3, -1, 2), lambda n, x: special.eval_jacobi(n, 2, 1, x)),
+    ],
+)
+def test_the_askey_families(law, polynomial):
+    law = marginals.as_marginal(law)
+    family, x = family_of(law, 4, 5), law.from_normal(np.linspace(-2, 2, 9))
+    for n, found in enumerate(np.asarray(family(family.variable(x), 4))):
+        true = polynomial(n, np.asarray(x, float))
+        np.testing.assert_allclose(found, true * (found @ true) / (true @ true), atol=1e-3)
+
+
+def test_ishigami(key, tmp_path):
+    x, variance = vectors.nataf(ANGLES).sample(key, 1500), FIRST + SECOND + JOINT
+    for model in (chaos.project(ishigami, ANGLES, degree=12), chaos.regress(x, ishigami(x), ANGLES, degree=12)):
+        np.testing.assert_allclose([model.mean, model.variance], [3.5, variance], rtol=1e-3)
+        np.testing.assert_allclose(variance * model.sobol.first, [FIRST, SECOND, 0], atol=5e-3)
+        np.testing.assert_allclose(variance * model.sobol.total, [FIRST + JOINT, SECOND, JOINT], atol=5e-3)
+    assert_mean(model.sample(key, 20_000), 3.5)
+    assert_survives_storage(model, tmp_path, key, 20_000)
+    with pytest.warns(jaxent.ConvergenceWarning):
+        rough = chaos.project(ishigami, ANGLES, degree=5)
+    misfit = np.sqrt(np.mean((rough(x) - ishigami(x)) ** 2) / variance)
+    assert float(rough.report.error) == pytest.approx(misfit, rel=0.15)
+
+
+def test_a_lognormal_field_has_its_closed_form():
+    modes = np.array([[0.3, 0.3, 0.3], [0.2, 0, -0.2]], np.float32)
+    model = chaos.project(lambda z: jnp.exp(z @ modes), [marginals.normal()] * 2, degree=6)
+    mean = np.exp((modes**2).sum(0) / 2)
+    true = [
+        mean * np.prod(modes ** n[:, None], 0) / math.prod(map(math.factorial, n)) ** 0.5
+        for n in np.asarray(model.indices)
+    ]
+    np.testing.assert_allclose(model.coefficients, true, atol=1e-5)
+    np.testing.assert_allclose(model.covariance, np.outer(mean, mean) * np.expm1(modes.T @ modes), atol=1e-5)
+
+
+def test_heavy_and_discrete_inputs():
+    model = chaos.project(lambda x: x[0] * x[1], [stats.lognorm(0.7), stats.binom(3, 0.5)], degree=3)
+    assert float(model.mean) == pytest.approx(1.5 * np.exp(0.245), rel=1e-3)
+
+
+def test_bad_input():
+    x = np.random.default_rng(0).uniform(-3, 3, (40, 3))
+    with pytest.raises(jaxent.InputError, match="Give 112 points, or use degree=3"):
+        chaos.regress(x, x[:, 0], ANGLES, degree=5)
+    with pytest.raises(jaxent.InputError, match="outside the range"):
+        chaos.regress(2 * x, x[:, 0], ANGLES, degree=2)
+    with pytest.raises(jaxent.InputError, match="cannot tell the terms apart"):
+        chaos.regress(x[:, [0, 0, 1]], x[:, 0], ANGLES, degree=2)
+    with pytest.raises(jaxent.InputError, match=r"use `chaos\.regress`"):
+        chaos.project(jnp.sum, ANGLES * 10, degree=3)

@@ -1,0 +1,95 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+from statistics_ import assert_mean, assert_within
+
+import jaxent
+from jaxent import marginals, rare, vectors
+
+PLANE = vectors.nataf([marginals.normal()] * 2)
+
+
+def series(x, curvature, k):
+    """With (0.1, 3), the four-branch system of Waarts (2000). Its design points are at 3, 3, 3.5 and 3.5."""
+    along, across = (x[0] + x[1]) / 2**0.5, (x[0] - x[1]) / 2**0.5
+    return jnp.minimum(k + 2 * curvature * across**2 - jnp.abs(along), 2**0.5 * (k + 0.5 - jnp.abs(across)))
+
+
+def series_truth(curvature, k):
+    inner = lambda t: stats.norm.pdf(t) * min(2 * stats.norm.sf(k + 2 * curvature * t * t), 1)
+    return 2 * stats.norm.sf(k + 0.5) + integrate.quad(inner, -k - 0.5, k + 0.5, epsabs=0)[0]
+
+
+@pytest.mark.parametrize("method", ["subset", "importance"])
+def test_a_plane_in_100_dimensions_at_1e_9(key, method):
+    beta, model = stats.norm.isf(1e-9).item(), vectors.nataf([marginals.normal()] * 100)
+    found = rare.probability(lambda x: beta - x.sum() / 10, model, key=key, method=method, rtol=0.1)
+    assert_within(found.value, 1e-9, found.stderr)
+    assert found.variation <= 0.1 and "Converged" in repr(found)
+
+
+@pytest.mark.parametrize(
+    ("method", "curvature", "k"),
+    [("subset", -0.03, 5.0), ("importance", 0.1, 3.0), ("monte-carlo", 0.1, 2.0)],
+)
+def test_intervals_cover_curved_series_systems(key, method, curvature, k):
+    options = {"args": (curvature, k), "method": method, "rtol": 0.1}
+    found = [rare.probability(series, PLANE, key=key, **options) for key in jax.random.split(key, 300)]
+    values, errors = np.array([(one.value, one.stderr) for one in found]).T / series_truth(curvature, k)
+    assert 0.88 <= np.mean(np.abs(values - 1) <= 1.96 * errors) <= 0.99
+    assert_mean(values, 1, slack=0.005)  # Stopping on the spread leaves a bias of the order of rtol² / 2.
+    if method == "importance":
+        distances = np.linalg.norm(found[0].report.design_points, axis=1)
+        np.testing.assert_allclose(distances[np.isfinite(distances)], [3, 3, 3.5, 3.5], atol=0.02)
+
+
+def test_a_potential_with_a_support(key):
+    """The sum of three exponentials is a gamma variable. The derivative in their rate is known too."""
+
+    def estimate(rate, method, key):
+        options = {"args": (rate,), "support": jaxent.Positive(), "method": method, "rtol": 0.05}
+        return rare.probability(
+            lambda x, _: 20 - x.sum(), lambda x, rate: rate * x.sum(), jnp.ones(3), key=key, **options
+        )
+
+    for method in ("subset", "importance"):
+        found = estimate(1.0, method, key)
+        assert_within(found.value, stats.gamma(3).sf(20), found.stderr)
+    slope = jax.grad(lambda rate, key: jnp.log(estimate(rate, "subset", key).value))
+    assert_mean(
+        [slope(1.0, key) for key in jax.random.split(key, 8)], -20 * stats.gamma(3).pdf(20) / stats.gamma(3).sf(20)
+    )
+
+
+def test_sensitivities_to_a_threshold_and_a_marginal(key):
+    def estimate(p, key):
+        model = vectors.nataf([marginals.normal(p[1], p[2]), marginals.normal()])
+        return rare.probability(lambda x: p[0] - x.sum(), model, key=key, rtol=0.03).value
+
+    slope, std = jax.jit(jax.grad(estimate)), 5**0.5
+    found = np.array([slope(jnp.array([10.0, 1.0, 2.0]), key) for key in jax.random.split(key, 40)])
+    found /= stats.norm.pdf(9 / std) / std
+    assert_mean(found, [-1, 1, 9 * 2 / 5], slack=0.005)
+    assert found[:, 0].std() < 0.1
+
+
+def test_bounds(key):
+    law = lambda mean: vectors.nataf([marginals.normal(mean, 1.0), marginals.normal()])
+    found = rare.bounds(lambda x: 4 - x[0], law, parameters=np.array([-0.5, 0, 0.5]), key=key, method="importance")
+    truth = stats.norm.sf([4.5, 4, 3.5])
+    assert_within(found.cases.value, truth, found.cases.stderr)
+    assert_within(found.mean, truth.mean(), found.stderr)
+    assert_within([found.lower, found.upper], truth[::2], found.cases.stderr[::2], slack=2 * found.cases.stderr[::2])
+
+
+def test_no_failure_gives_a_bound_and_nan_an_error(key):
+    for method, most in (("monte-carlo", 1e-3), ("subset", 1e-12)):
+        with pytest.warns(jaxent.ConvergenceWarning, match="upper bound"):
+            found = rare.probability(series, PLANE, key=key, args=(0.0, 50.0), method=method, max_evaluations=2e5)
+        assert found.report.is_bound and 0 < found.value < most and repr(found).startswith("P <")
+    with pytest.raises(jaxent.InputError, match="returned NaN"):
+        rare.probability(series, PLANE, key=key, args=(np.nan, 3.0))
+    with pytest.raises(jaxent.InputError, match="real margin"):
+        rare.probability(lambda x: x[0] > 3, PLANE, key=key)
