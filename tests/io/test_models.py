@@ -1,10 +1,10 @@
 import json
 import zipfile
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from storing import STORED, stored_model
 
 import jaxent
 from jaxent import matrices, maxent
@@ -51,17 +51,10 @@ def test_a_failed_write_leaves_the_old_file(stored, monkeypatch):
     assert [path.read_bytes() for path in stored.parent.iterdir()] == [before]
 
 
-HANDED = {
-    "gaussian_field": {"mean": lambda x, y: 0.2 * x - y},
-    "langevin_field": {"potential": lambda x: x @ x / 2},
-    "maxent": {"features": lambda g: (g, jax.numpy.log(g[0, 0] * g[1, 1] - g[0, 1] ** 2))},
-}
-
-
-@pytest.mark.parametrize("path", sorted(Path(__file__).with_name("version1").iterdir()), ids=lambda path: path.stem)
-def test_files_of_version_1_open_whole(path, tmp_path):
+@pytest.mark.parametrize("name", STORED)
+def test_files_of_version_1_open_whole(name, tmp_path):
     """Every array in the file comes back, as storing the model again shows."""
-    model = jaxent.load(path, **HANDED.get(path.stem, {}))
+    model, path = stored_model(name), STORED[name]
     assert "NOT" not in str(model.report)
     jaxent.save(model, tmp_path / "again.jaxent")
     with np.load(path) as old, np.load(tmp_path / "again.jaxent") as new:

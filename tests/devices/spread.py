@@ -1,0 +1,76 @@
+"""Runs in processes of its own: `spread.py` on virtual devices, or `spread.py PORT RANK` as one of two hosts."""
+
+import re
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from scipy import stats
+from statistics_ import assert_mean, assert_within
+
+import jaxent
+from jaxent import marginals, maxent, rare, vectors
+from jaxent._base import chunks, compiling
+
+compiling._OPTIONS["loop"] = compiling._OPTIONS["brief"]
+HOSTS = len(sys.argv) > 1
+jax.config.update("jax_num_cpu_devices", 2 if HOSTS else 4)
+if HOSTS:
+    address = f"127.0.0.1:{sys.argv[1]}"
+    jax.distributed.initialize(
+        address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+assert jax.device_count() == 4
+key, CHAINS = jax.random.key(0), 301
+whole = lambda array: np.asarray(multihost_utils.process_allgather(array, tiled=True) if HOSTS else array)
+potential = lambda x: jnp.sum(x * x) / 2 + x[0] * x[1] / 2
+loops, plain_chunk = {}, chunks._chunk
+
+
+def remember(kind, round_, *arguments):
+    loops[round_.__name__] = round_, arguments
+    return plain_chunk(kind, round_, *arguments)
+
+
+def largest_message(name):
+    """The most numbers that any collective operation of a compiled loop carries."""
+    round_, arguments = loops[name]
+    text = jax.jit(chunks.repeat, static_argnums=0).lower(round_, *arguments).compile().as_text()
+    results = re.findall(
+        r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\(", text
+    )
+    shapes = [shape for result in results for shape in re.findall(r"\[([\d,]*)\]", result)]
+    return max((np.prod([int(size) for size in shape.split(",") if size]) for shape in shapes), default=0)
+
+
+chunks._chunk = remember
+one, four = (jaxent.sample(potential, jnp.zeros(2), key=key, chains=CHAINS, draws=20, devices=d) for d in (None, "all"))
+np.testing.assert_allclose(whole(four.draws), one.draws, atol=1e-4)
+assert four.report.converged and len(four._walk.chains.position.sharding.device_set) == 4
+found = jaxent.expect(jnp.square, potential, jnp.zeros(2), key=key, chains=CHAINS, devices="all")
+assert_within(found.value, 4 / 3, found.stderr)
+
+model = vectors.nataf([marginals.normal()] * 2)
+draws = whole(model.sample(key, 10_001, devices="all"))
+assert draws.shape == (10_001, 2) and len(np.unique(draws[:, 0])) > 9900
+assert_mean(draws**2, 1)
+found = rare.probability(lambda x: 4 - x[0], model, key=key, devices="all")
+assert_within(found.value, stats.norm.sf(4), found.stderr)
+
+if not HOSTS:
+    fitted = maxent.fit(
+        jnp.square, jnp.array([0.5, 2.0]), jnp.zeros(2), key=key, base=lambda x: x @ x / 2, devices="all"
+    )
+    assert_within(fitted.multipliers, [0.5, -0.25], fitted.stderr)
+    sizes = {name: largest_message(name) for name in ("_draw_once", "add_batch", "_add_batch", "add_replicates")}
+    assert sizes["_draw_once"] == 0 and all(0 < size <= 9 for size in list(sizes.values())[1:]), sizes
+    table = jaxent.load(Path(__file__).parents[1] / "io" / "version1" / "table.jaxent")
+    rows = [np.asarray(table.sample(key, 20_001, devices=devices), float) for devices in (None, "all")]
+    assert rows[1].shape == rows[0].shape and len(np.unique(rows[1], axis=0)) > 19_000
+    np.testing.assert_allclose(
+        *(part.mean(0) / rows[0].std(0) for part in rows), atol=0.04
+    )  # Twice the fit's tolerance.
+print("agreed")
