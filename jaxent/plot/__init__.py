@@ -2,6 +2,7 @@
 
 from jaxent.plot.fields import field
 from jaxent.plot.motions import motions
+from jaxent.plot.showing import show
 from jaxent.plot.tables import pairs
 
-__all__ = ["field", "motions", "pairs"]
+__all__ = ["field", "motions", "pairs", "show"]

@@ -2,19 +2,20 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxent._base.errors import InputError
 from jaxent.fields.domains import Grid, nodes
 from jaxent.fields.estimation import correlation
-from jaxent.plot.figures import new_figure
+from jaxent.plot.panels import Request, histogram, row_of
 
 
-def _show(figure: Any, axis: Any, values: np.ndarray, domain: Any) -> None:
+def _show(figure: Any, axis: Any, values: np.ndarray, domain: Any, label: str) -> None:
     if domain.dimension == 1:
         order = np.argsort(nodes(domain)[:, 0])
         axis.plot(nodes(domain)[order, 0], values[order], linewidth=0.8)
-        axis.set(xlabel="x", ylabel="value", title="One realisation")
+        axis.set(xlabel="x", ylabel=label, title="One realisation")
         return
     if isinstance(domain, Grid):
         edges = [
@@ -26,20 +27,19 @@ def _show(figure: Any, axis: Any, values: np.ndarray, domain: Any) -> None:
         )
     else:
         shown = axis.scatter(*nodes(domain)[:, :2].T, c=values, s=max(30_000 / domain.size, 1), linewidths=0)
-    figure.colorbar(shown, ax=axis, label="value")
+    figure.colorbar(shown, ax=axis, label=label)
     axis.set(xlabel="x", ylabel="y", title="One realisation" + (", middle slice" if values.ndim == 3 else ""))
 
 
-def field(model: Any, realisations: Any) -> Any:
+def field(model: Any, realisations: Any, unit: str | None = None) -> Any:
     """A figure of one realisation, and of the correlation and histogram of all. Pass one entry of a matrix field."""
     values, domain = np.asarray(realisations), model.domain
     if values.shape[1:] != domain.shape or np.iscomplexobj(values):
         raise InputError(
             f"Pass real fields of the shape (count, *{domain.shape}), such as draws[..., 0, 0], not {values.shape}."
         )
-    figure = new_figure(13, 3.8)
-    picture, lags, histogram = figure.subplots(1, 3)
-    _show(figure, picture, values[0], domain)
+    (figure, (picture, lags, spread)), label = row_of(3), Request(None, None, unit).label("value")
+    _show(figure, picture, values[0], domain, label)
     for axis in range(domain.dimension if isinstance(domain, Grid) else 1):
         found = correlation(values, domain, axis=axis, mean=getattr(model, "mean", None))
         name = f"along {'xyz'[axis]}" if isinstance(domain, Grid) else "by distance"
@@ -48,11 +48,47 @@ def field(model: Any, realisations: Any) -> Any:
         if hasattr(model, "kernel"):
             asked = model.kernel(found.lags[:, None] * np.eye(domain.dimension)[axis])
             lags.plot(found.lags, asked / asked[0], "k--", linewidth=1, label="" if axis else "kernel")
+    for axis, length in enumerate(getattr(model.report, "asked_lengths", ())):
+        lags.plot([0, length, length], [1, 1, 0], "k:", linewidth=1, label="" if axis else "the area asked for")
     lags.set(xlabel="lag", ylabel="correlation", title=f"{len(values):,} realisations")
     lags.legend()
-    _, edges, _ = histogram.hist(values.ravel(), 60, density=True, alpha=0.7, label="realisations")
-    if hasattr(model, "marginal"):
-        histogram.stairs(np.diff(model.marginal.cdf(edges)) / np.diff(edges), edges, color="black", label="marginal")
-    histogram.set(xlabel="value", ylabel="density", title="Values at all nodes")
-    histogram.legend()
+    histogram(spread, values, label, cdf=model.marginal.cdf if hasattr(model, "marginal") else None)
+    spread.set(title="Values at all nodes")
+    return figure
+
+
+def sampled_field(model: Any, request: Request) -> Any:
+    """Of a vector or matrix field, the first entry. Of a complex one, the real part."""
+    count = int(np.clip(2**19 // model.domain.size, 8, 300))
+    values = np.real(jax.tree.leaves(model.sample(request.key, count))[0])
+    return field(model, values.reshape(count, *model.domain.shape, -1)[..., 0], request.unit)
+
+
+def expansion(model: Any, request: Request) -> Any:
+    figure, (curves, spectrum) = row_of(2)
+    draws = np.real(model.sample(request.key, 10)).reshape(10, -1)
+    curves.plot(draws.T, color="C0", linewidth=0.7)[0].set_label("draws")
+    if request.given is not None:
+        curves.plot(np.real(request.given[:10]).reshape(-1, draws.shape[1]).T, "k", linewidth=0.4)[0].set_label("given")
+    curves.set(xlabel="node", ylabel=request.label("value"), title="Ten realisations")
+    curves.legend()
+    spectrum.semilogy(np.arange(1, len(model.eigenvalues) + 1), model.eigenvalues, "o")
+    spectrum.locator_params("x", integer=True)
+    spectrum.set(xlabel="term", ylabel="eigenvalue", title=f"{float(model.captured):.1%} of the variance")
+    return figure
+
+
+def processes(model: Any, request: Request) -> Any:
+    """At most the first four places."""
+    (figure, (curves, spread)), draws = row_of(2), np.asarray(model.sample(request.key, 1000))[:, :4]
+    power, envelope = np.sum(np.abs(model._roots) ** 2, 2).T, np.abs(model._envelope) ** 2
+    variance = np.einsum("pf,pft->pt", power, envelope) if envelope.ndim == 3 else power.sum(1)[:, None] * envelope
+    for place in range(draws.shape[1]):
+        curves.plot(model.times, draws[0, place], linewidth=0.8, label=f"place {place}")
+        spread.plot(model.times, draws[:, place].std(0), label=f"place {place}")
+        spread.plot(model.times, np.sqrt(variance[place]), "k--", linewidth=1, label="" if place else "asked")
+    curves.set(xlabel="time", ylabel=request.label("value"), title="One realisation")
+    spread.set(xlabel="time", ylabel=request.label("standard deviation"), title="1,000 realisations", ylim=0)
+    curves.legend()
+    spread.legend()
     return figure

@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from jaxent._base.errors import InputError
-from jaxent.io.files import replacing
+from jaxent._base.writing import replacing
 
 
 def new_figure(width: float, height: float) -> Any:

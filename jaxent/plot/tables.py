@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxent._base.errors import InputError
 from jaxent.plot.figures import new_figure
+from jaxent.plot.panels import Request, named_points, row_of
 
 _MOST_COLUMNS, _MOST_POINTS = 6, 3000
 _STYLES = {"generated": {"color": "tab:orange"}, "given": {"color": "tab:blue"}}
@@ -42,4 +43,22 @@ def pairs(given: Any, generated: Any, columns: Any = None) -> Any:
         axis.set_xlabel(label(x) if row == count - 1 else "")
         axis.set_ylabel("density" if row == column == 0 else label(y) if column == 0 else "")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right", fontsize="large")
+    return figure
+
+
+def learnt_table(model: Any, request: Request) -> Any:
+    """A model keeps no copy of its table. Without one, the report's comparison is shown."""
+    if request.given is not None:
+        return pairs(request.given, model.sample(request.key, _MOST_POINTS))
+    report, (figure, axes) = model.report, row_of(3)
+    measures = {
+        "shift of the mean (standard deviations)": (report.mean_shift, 0),
+        "ratio of standard deviations": (report.deviation_ratio, 1),
+        "Kolmogorov-Smirnov distance": (report.distance, 0),
+    }
+    for axis, (name, (values, ideal)) in zip(axes, measures.items(), strict=True):
+        named_points(axis, values, 0, report.columns, "column")
+        axis.axhline(ideal, color="black", linestyle="--", linewidth=1)
+        axis.set(ylabel=name)
+    figure.suptitle("Generated rows against the given ones")
     return figure

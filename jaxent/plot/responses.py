@@ -1,0 +1,85 @@
+"""Failure probabilities, chaos expansions, filters and reduced models."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxent.filtering.model import LEAST_EFFECTIVE
+from jaxent.plot import panels
+from jaxent.plot.panels import Request, row_of
+from jaxent.rare.subset import STATES
+
+
+def probability(model: Any, request: Request) -> Any:
+    figure, (axis,) = row_of(1)
+    if model.report.method == "subset":
+        levels = np.asarray(model.report.levels)
+        levels = levels[np.isfinite(levels)]
+        axis.plot(levels, float(STATES) ** -np.arange(1, len(levels) + 1), "o:", label="levels, at their nominal odds")
+    if model.report.is_bound:
+        axis.plot(0, model.value, "kv", label="upper bound")
+    else:
+        axis.errorbar(0, model.value, 2 * model.stderr, fmt="ks", capsize=4, label="failure, ± 2 errors")
+    axis.set(xlabel=request.label("margin g"), ylabel="P(limit state ≤ g)", yscale="log")
+    axis.set(title=repr(model).splitlines()[0])
+    axis.legend()
+    return figure
+
+
+def bounds(model: Any, request: Request) -> Any:
+    (figure, (axis,)), cases = row_of(1), model.cases
+    panels.named_points(axis, cases.value, np.nan_to_num(cases.stderr), range(len(cases.value)), "case")
+    axis.axhspan(float(model.lower), float(model.upper), alpha=0.15, label="bounds")
+    axis.set(ylabel="probability of failure", yscale="log", title="Each case, ± 2 errors")
+    axis.legend()
+    return figure
+
+
+def chaos(model: Any, request: Request) -> Any:
+    """Of several outputs, the variances are summed."""
+    figure, (shares, decay, values) = row_of(3)
+    variance = np.asarray(model.variance, float).ravel()
+    for shift, (name, index) in zip((-0.2, 0.2), model.sobol._asdict().items(), strict=True):
+        share = np.nan_to_num(np.asarray(index)).reshape(len(index), -1) @ variance / variance.sum()
+        shares.bar(np.arange(len(share)) + shift, share, 0.4, label=name)
+    shares.set(xlabel="input", ylabel="share of the variance", title="Sobol indices")
+    squares = np.asarray(model.coefficients, float).reshape(len(model.indices), -1) ** 2
+    by_degree = np.bincount(np.asarray(model.indices).sum(1), squares.sum(1))[1:] / variance.sum()
+    decay.semilogy(np.arange(1, len(by_degree) + 1), np.maximum(by_degree, 1e-14), "o", label="terms")
+    decay.axhline(max(float(model.report.error) ** 2, 1e-14), color="black", linestyle="--", label="left out")
+    decay.set(xlabel="degree", ylabel="share of the variance", title="Truncation")
+    for axis in (shares, decay):
+        axis.locator_params("x", integer=True)
+        axis.legend()
+    draws, given = (panels.columns_of(model.sample(request.key, panels.DRAWS))[0], request.given)
+    given = None if given is None else np.asarray(given).reshape(len(given), -1)[:, 0]
+    panels.histogram(values, draws[:, 0], request.label("first output"), given=given)
+    return figure
+
+
+def filtered(model: Any, request: Request) -> Any:
+    (mean, names), std = panels.columns_of(model.mean), panels.columns_of(model.std)[0]
+    (figure, (state, health)), steps = row_of(2), np.arange(len(mean))
+    state.plot(steps, mean[:, 0], label="mean ± 2 deviations")
+    state.fill_between(steps, mean[:, 0] - 2 * std[:, 0], mean[:, 0] + 2 * std[:, 0], alpha=0.2)
+    if request.given is not None:
+        state.plot(np.asarray(request.given).reshape(len(steps), -1)[:, 0], "k.", label="given")
+    state.set(xlabel="step", ylabel=request.label(names[0]), title="The state")
+    health.semilogy(np.maximum(model.report.ess, 1), label="weakest filter")
+    health.axhline(LEAST_EFFECTIVE, color="black", linestyle="--", label="collapse")
+    health.set(xlabel="step", ylabel="effective particles", title="The weights")
+    state.legend()
+    health.legend()
+    return figure
+
+
+def reduced(model: Any, request: Request) -> Any:
+    (figure, (curves, errors)), report = row_of(2), model.report
+    curves.plot(np.abs(model.sample(request.key, 5)).T, linewidth=0.8)
+    curves.set(xlabel="unknown", ylabel=request.label("magnitude"), title="Five solutions")
+    errors.loglog(report.errors, report.residuals, "o", markersize=4)
+    ends = [np.min(report.errors), np.max(report.errors)]
+    errors.plot(ends, ends, "k--", linewidth=1)
+    errors.set(xlabel="relative error against a full solve", ylabel="its estimate, the residual")
+    errors.set(title=f"{report.size} {report.basis} vectors")
+    return figure

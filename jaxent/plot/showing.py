@@ -1,0 +1,60 @@
+"""`plot.show`: the picture that suits a model."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxent._base.checks import check_key
+from jaxent._base.errors import InputError
+from jaxent.plot import laws, responses
+from jaxent.plot.fields import expansion, processes, sampled_field
+from jaxent.plot.motions import motions
+from jaxent.plot.panels import Request
+from jaxent.plot.tables import learnt_table
+
+# By a class's name and package, so that showing one model imports no others.
+_PICTURES = {
+    "engine.Run": laws.run,
+    "engine.Estimate": laws.estimate,
+    "maxent.Model": laws.drawn,
+    "maxent.Reweighted": laws.drawn,
+    "mixtures.Mixture": laws.drawn,
+    "matrices.FullEnsemble": laws.matrices,
+    "matrices.PatternEnsemble": laws.matrices,
+    "matrices.PositiveExpansion": laws.positive_expansion,
+    "marginals.Marginal": laws.marginal,
+    "marginals.Rejection": laws.marginal,
+    "vectors.Vector": laws.vector,
+    "plom.Model": learnt_table,
+    "fields.GaussianField": sampled_field,
+    "fields.TranslationField": sampled_field,
+    "fields.LangevinField": sampled_field,
+    "fields.MatrixField": sampled_field,
+    "fields.Expansion": expansion,
+    "fields.Processes": processes,
+    "seismic.Model": lambda model, request: motions(model, model.sample(request.key, 200), request.unit or "g"),
+    "rare.Probability": responses.probability,
+    "rare.Bounds": responses.bounds,
+    "chaos.Expansion": responses.chaos,
+    "filtering.Filtered": responses.filtered,
+    "reduction.Reduced": responses.reduced,
+}
+
+
+def show(model: Any, *, key: Array | None = None, given: Any = None, unit: str | None = None) -> Any:
+    """A matplotlib figure of any model or result, beside what it was asked to honour.
+
+    Args:
+        key: for the draws that are shown. The default is a fixed one.
+        given: data to draw beside them, such as the table that a model learnt, or a filter's observations.
+        unit: that of the values, for the labels.
+    """
+    request = Request(jax.random.key(0) if key is None else check_key(key), given, unit)
+    for kind in type(model).__mro__:
+        package = kind.__module__.removeprefix("jaxent.").split(".")[0]
+        if picture := _PICTURES.get(f"{package}.{kind.__name__}"):
+            if getattr(model.report.converged, "ndim", 0) and kind.__name__ != "Bounds":
+                raise InputError("These are several results from `jax.vmap`. Show one at a time.")
+            return picture(model, request)
+    raise InputError(f"There is no picture of a {type(model).__name__}. Pass a model or a result of jaxent.")
