@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.extend.core
 import numpy as np
@@ -17,26 +18,31 @@ T = TypeVar("T")
 _SERIAL = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE", "xla_cpu_enable_concurrency_optimized_scheduler": False}
 # The older code generator compiles in half the time. Its code is about a fifth slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# jaxlib 0.10.2 hands sums to a library that silently gets some of them wrong. This leaves it the matrix products alone.
+_SAFE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "loop": _SERIAL,
-    "brief": _SERIAL | _QUICK,
-    "setup": _QUICK,
-    "glue": _QUICK | {"xla_backend_optimization_level": 0},
+    "loop": _SAFE | _SERIAL,
+    "wide": _SAFE,
+    "brief": _SAFE | _SERIAL | _QUICK,
+    "setup": _SAFE | _QUICK,
+    "glue": _SAFE | _QUICK | {"xla_backend_optimization_level": 0},
 }
 _current_trace = getattr(jax.extend.core, "take_current_trace", None) or jax.core.take_current_trace  # type: ignore[attr-defined]
 _GLUE_ENTRIES = 2**17  # Unoptimised code is about ten times slower, which only small arrays can afford.
 
 
 @functools.cache
-def _options(kind: str) -> dict[str, Any] | None:
-    """The options of a kind, unless this platform or this version of XLA has no use for them."""
-    if not on_cpu():
-        return None
+def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(_OPTIONS[kind])
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: value, "xla_backend_optimization_level": 0})
     except (RuntimeError, ValueError):
-        return None
-    return _OPTIONS[kind]
+        return False
+    return True
+
+
+def _options(kind: str) -> dict[str, Any] | None:
+    """The options of a kind that this platform and this version of XLA have a use for."""
+    return {name: value for name, value in _OPTIONS[kind].items() if _is_known(name, value)} if on_cpu() else None
 
 
 def inside_a_trace() -> bool:
@@ -45,13 +51,17 @@ def inside_a_trace() -> bool:
         return type(trace).__name__ != "EvalTrace"
 
 
-def compiled(kind: str, *static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Compile a "loop" that takes the time, a "brief" one, a "setup" that runs once, or mere "glue"."""
+def compiled(kind: str, *static: str, filtered: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Compile a "loop" that takes the time, a "brief" one, "wide" arrays, a "setup" that runs once, or mere "glue".
+
+    The `static` arguments are named. If it is `filtered`, they are instead all leaves that are not arrays.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.cache
         def variant(kind: str | None) -> Callable[P, T]:
-            return jax.jit(function, static_argnames=static, compiler_options=_options(kind) if kind else None)
+            jit: Any = eqx.filter_jit if filtered else functools.partial(jax.jit, static_argnames=static)
+            return jit(function, compiler_options=_options(kind) if kind else None)
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxent._base.checks import check_count, check_key, is_traced
+from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 
 T = TypeVar("T")
@@ -70,7 +71,7 @@ def across(function: Callable[[Any, Any], T], mesh: Mesh | None, shared: Any, it
     return mapped(arrays, items)
 
 
-@eqx.filter_jit
+@compiled("wide", filtered=True)
 def _realise(sample: Any, model: Any, key: Array, n: int, mesh: Mesh, options: dict[str, Any]) -> Any:
     share = round_up(n, mesh) // mesh.size
     draw = lambda given, key: sample(given[0], key, share, **given[1])

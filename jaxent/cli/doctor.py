@@ -28,6 +28,16 @@ def nvidia_cards() -> list[str]:
     return [line.split(" (UUID")[0] for line in listing.splitlines() if line.startswith("GPU")]
 
 
+def _sums_are_right() -> bool:
+    """Under plain `jax.jit`, which is how jaxent runs inside a user's own `jit`, `vmap` or `grad`."""
+    random = np.random.default_rng(0)
+    a, b, c = (
+        random.normal(size=shape).astype(np.float32) for shape in ((1, 63, 16, 19), (64, 63, 1, 19), (64, 63, 16))
+    )
+    function = lambda a, b, c: c * (a * b).sum(3)
+    return bool(np.allclose(jax.jit(function)(a, b, c), function(a, b, c), atol=1e-3))
+
+
 def run(options: argparse.Namespace) -> None:
     versions = ", ".join(
         f"{name} {importlib.metadata.version(name)}" for name in ("jaxent", "jax", "jaxlib", "equinox")
@@ -44,6 +54,11 @@ def run(options: argparse.Namespace) -> None:
     print(
         f"Precision: {jnp.zeros(()).dtype} by default; matrix products are off by {own:.0e} (JAX's own: {default:.0e})"
     )
+    if not _sums_are_right():
+        print(
+            "WARNING: this jaxlib miscompiles some large sums. jaxent avoids that, but cannot inside your own `jit`, "
+            "`vmap` or `grad`. Use another jaxlib, or set XLA_FLAGS=--xla_cpu_experimental_ynn_fusion_type=-reduce"
+        )
     print("Self-check: E[x²] under exp(−x⁴/4) ...", flush=True)
     found = jaxent.expect(jnp.square, lambda x: x**4 / 4, 0.0, key=jax.random.key(0), rtol=0.002, throw=True)
     truth = 2 * math.gamma(0.75) / math.gamma(0.25)

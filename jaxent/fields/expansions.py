@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from jaxent._base.arrays import to_device
 from jaxent._base.checks import check_choice, check_count, check_key
+from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
@@ -48,7 +49,7 @@ class Expansion(eqx.Module):
         return str(self.report)
 
 
-@eqx.filter_jit
+@compiled("wide", filtered=True)
 def _draw(expansion: Expansion, key: Array, n: int) -> Array:
     (count, terms), dtype = expansion.coefficients.shape, expansion.eigenvalues.dtype
     modes = expansion.modes.reshape(terms, -1) * jnp.sqrt(expansion.eigenvalues).astype(expansion.modes.dtype)[:, None]

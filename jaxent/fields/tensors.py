@@ -3,13 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxent._base.arrays import to_device
 from jaxent._base.checks import check_number
+from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent._base.sharding import shardable
 from jaxent.fields.domains import Domain, check_domain
@@ -47,7 +47,7 @@ class MatrixField(eqx.Module):
         return f"A field of positive-definite matrices of shape {self.domain.shape}\n{self.report}"
 
 
-@jax.jit
+@compiled("wide")
 def _assemble(factor: Array, freedom: Array, x: dict[str, Array]) -> Array:
     order = factor.shape[-1]
     entries = jnp.concatenate([jnp.exp(x["logs"]), x["below"], jnp.zeros_like(x["logs"][..., :1])], axis=-1)

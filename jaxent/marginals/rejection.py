@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxent._base.arrays import default_float, to_device
 from jaxent._base.checks import check_count, check_key, deliver, is_traced, refuse_gradients
+from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.frozen import freeze
@@ -46,7 +47,7 @@ class Rejection(eqx.Module):
         return deliver(draws, bounded, lambda: message, throw=False, fatal=True)
 
 
-@eqx.filter_jit
+@compiled("wide", filtered=True)
 def _draw(density: Any, proposal: Marginal, bound: Array, key: Array, n: int) -> tuple[Array, Array]:
     def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         draws, filled, bounded, key = state

@@ -3,13 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxent import maxent
 from jaxent._base.checks import check_count, check_number, is_traced
+from jaxent._base.compiling import compiled
 from jaxent._base.errors import ConvergenceError, InputError
 from jaxent._base.precision import as_floats, matmul
 from jaxent._base.sharding import shardable
@@ -55,7 +55,7 @@ class PositiveExpansion(eqx.Module):
         return f"A positive expansion with modes of shape {self.modes.shape}\n{self.report}"
 
 
-@jax.jit
+@compiled("wide")
 def _expand(mean: Array, modes: Array, x: Array) -> Array:
     return mean[None] * (1 + matmul(x, modes.T))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxent._base.checks import check_count, check_key, check_number
+from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import matmul
@@ -31,7 +32,7 @@ class FullEnsemble(eqx.Module):
         return _draw(self._factor, self.dispersion, check_key(key), n)
 
 
-@eqx.filter_jit
+@compiled("wide", filtered=True)
 def _draw(factor: Array, dispersion: Array, key: Array, n: int) -> Array:
     order, dtype, keys = len(factor), factor.dtype, jax.random.split(key)
     freedom, identity = (order + 1) / dispersion**2, jnp.eye(order, dtype=dtype)[None]

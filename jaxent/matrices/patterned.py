@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxent import maxent
 from jaxent._base.checks import check_count, check_number, is_traced
+from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import ConvergenceError, InputError
 from jaxent._base.sharding import shardable
@@ -53,7 +54,7 @@ class PatternEnsemble(eqx.Module):
         return f"Positive-definite matrices of order {self._factors.order} with a pattern\n{self.report}"
 
 
-@jax.jit
+@compiled("wide")
 def _assemble(factors: Factors, scale: Array, draws: dict[str, Array]) -> Array:
     return jax.vmap(lambda a: factors.matrix(a) * jnp.outer(scale, scale))(draws)
 

@@ -106,7 +106,7 @@ def _peak_responses_jvp(primals: tuple[Bank, Array], tangents: tuple[Bank, Array
     forced, free = bank.forced.transpose(2, 1, 0), bank.free.transpose(2, 1, 0)
     operands = jnp.concatenate([blocks[when], re[:, None], im[:, None]], 1)
     weights = jnp.concatenate([forced, free], 2)  # (channels, steps, operands)
-    readings = jnp.asarray(within)[when] * jnp.sum(weights * operands[:, None], 2)
+    readings = jnp.asarray(within)[when] * matmul(weights, operands[..., None])[..., 0]
     moment = jnp.arange(len(when)), jnp.argmax(jnp.abs(readings), 1)
     slope = jnp.sign(readings[moment])[:, None] * weights[moment]
     pick = lambda total, index, _, q: total + jnp.where(index == when, slope[:, -2] * q[0] + slope[:, -1] * q[1], 0)

@@ -45,3 +45,27 @@ def test_the_command(tmp_path, seed, capsys):
 def test_bad_input(key, changes, message):
     with pytest.raises(jaxent.InputError, match=message):
         seismic.fit(**{"periods": TARGET.periods, "psa": TARGET.psa, "dt": 0.02, "duration": 5, "key": key} | changes)
+
+
+def test_peak_arias_intensity_and_spread(key):
+    """Left free they are 0.44 g, 1.09 m/s and 0.31."""
+    wanted = {"peak": 0.48, "arias": 1.25, "spread": 0.26}
+    model = seismic.fit(*TARGET, dt=0.04, duration=4.0, key=key, **wanted)
+    motions, periods = model.sample(key, 500), np.geomspace(0.16, 1, 40)
+    ratios = np.asarray(seismic.response_spectrum(motions, 0.04, periods)) / np.interp(periods, *TARGET)
+    assert_mean(ratios, 1, slack=0.04)  # The solve's slack and tolerance.
+    assert_mean(np.abs(motions).max(1) / wanted["peak"], 1, slack=0.03)
+    assert_mean(seismic.arias_intensity(motions, 0.04) / wanted["arias"], 1, slack=0.03)
+    assert_mean(np.mean((ratios - 1) ** 2, 1) / wanted["spread"] ** 2, 1, slack=0.1)
+    with pytest.raises(jaxent.InputError, match="Arias intensity comes no nearer to 9"):
+        seismic.fit(*TARGET, dt=0.04, duration=4.0, key=key, arias=9.0)
+
+
+def test_the_papers_form_with_a_multiplier_for_each_step(key, seed):
+    periods, std = np.array([0.16, 0.22, 0.3]), np.linspace(1, 2, 32)
+    noise = np.random.default_rng(seed).normal(size=(4000, 32))
+    psa = 0.9 * np.asarray(seismic.response_spectrum(std * noise, 0.04, periods)).mean(0)
+    model = seismic.fit(periods, psa, dt=0.04, duration=1.28, key=key, envelope=std, base="white", tolerance=0.04)
+    motions = np.asarray(model.sample(key, 4000))
+    assert_mean(np.asarray(seismic.response_spectrum(motions, 0.04, periods)) / psa, 1, slack=0.016)
+    assert_mean((motions / std) ** 2, 1, slack=0.07)  # The slack, and the tolerance in standard deviations of √2.

@@ -80,3 +80,10 @@ def test_code_shapes(data):
     np.testing.assert_allclose(
         np.interp([0, 0.3, 1, 4], *seismic.eurocode8(0.2, "B")), [0.24, 0.6, 0.3, 0.0375], rtol=1e-3
     )
+
+
+def test_gradients_of_a_large_batch_are_those_of_each_record(seed):
+    """jaxlib 0.10.2 miscompiled one form of this under plain `jit`, from the 33rd record on."""
+    records = np.random.default_rng(seed).standard_normal((64, 128)).astype(np.float32)
+    slope = jax.grad(lambda record: seismic.response_spectrum(record, 0.04, np.geomspace(0.16, 1.28, 40)).sum())
+    np.testing.assert_allclose(jax.jit(jax.vmap(slope))(records), list(map(jax.jit(slope), records)), atol=1e-4)
