@@ -195,7 +195,8 @@ class Trajectories(Kernel):
         if "length" in self.tunes:
             rate = self._by_scales(lambda coupled: self.scales.push(after.velocity, coupled))
             length = length * steering.length_change(before, after, outcome, rate * self.step) ** gain
-            length = jnp.clip(length, step, steering.MOST_STEPS * step)
+            longest = jnp.minimum(steering.longest(self.curvature, len(after.position)), steering.MOST_STEPS * step)
+            length = jnp.maximum(jnp.minimum(length, longest), step)
             # While the step collapses, a trajectory of the old length would be long and useless.
             length = jnp.minimum(length, 1.5 * step * self.length / self.step)
         return dataclasses.replace(self, step=step, length=length, refusals=refusals, caution=caution, age=self.age + 1)

@@ -49,19 +49,25 @@ def tuned_ensemble(potential: Any, init: Any, args: Any, support: Any, key: Arra
 
 
 class _Blocks(NamedTuple):
+    walk: Walk
     positions: Array
     filled: Array
     status: Status
 
 
-def _add_block(given: tuple[Ensemble, Array], state: _Blocks) -> _Blocks:
-    (ensemble, key), blocks = given, len(state.positions)
-    # Each ancestor has one descendant in each block. Their correlation must stay far below 1 / blocks.
-    transitions = jnp.ceil(jnp.maximum(ensemble.memory, 1) * (5 + math.log(blocks) / 2)).astype(jnp.int32)
-    walk = advance(ensemble.target, ensemble.restart(jax.random.fold_in(key, state.filled)), transitions)
-    filled = state.filled + 1
-    status = Status(filled >= blocks, state.status.work + walk.tally.gradients, filled.astype(jnp.float32) / blocks)
-    return _Blocks(state.positions.at[state.filled].set(walk.chains.position), filled, status)
+@compiled("glue", "blocks")
+def _open_blocks(ensemble: Ensemble, key: Array, blocks: int) -> _Blocks:
+    position = ensemble.walk.chains.position
+    room = jnp.zeros((blocks, *position.shape), position.dtype)
+    return _Blocks(ensemble.restart(key), room, jnp.zeros((), jnp.int32), not_started())
+
+
+def _add_block(ensemble: Ensemble, state: _Blocks) -> _Blocks:
+    # Two draws of one chain keep under 1% of their slowest correlation.
+    walk = advance(ensemble.target, state.walk, jnp.ceil(5 * jnp.maximum(ensemble.memory, 1)).astype(jnp.int32))
+    filled, blocks = state.filled + 1, len(state.positions)
+    status = Status(filled >= blocks, walk.tally.gradients, filled.astype(jnp.float32) / blocks)
+    return _Blocks(walk, state.positions.at[state.filled].set(walk.chains.position), filled, status)
 
 
 @compiled("setup", "count")
@@ -75,9 +81,8 @@ def fresh_draws(ensemble: Ensemble, key: Array, count: int, progress: bool | Non
     key, count, position = check_key(key), check_count(count, "n"), ensemble.walk.chains.position
     ensemble = refuse_gradients(ensemble, "Draws from Metropolis-adjusted chains cannot be differentiated.")
     check_memory(4 * count * len(position) * position.dtype.itemsize, f"{count:,} draws", "Ask for them in batches.")
-    room = jnp.zeros((math.ceil(count / position.shape[1]), *position.shape), position.dtype)
-    state = _Blocks(room, jnp.zeros((), jnp.int32), not_started())
-    state = uninterrupted(drive(_add_block, (ensemble, key), state, "sampling", progress))
+    state = _open_blocks(ensemble, key, math.ceil(count / position.shape[1]))
+    state = uninterrupted(drive(_add_block, ensemble, state, "sampling", progress))
     return _points(ensemble.target, state.positions, count)
 
 

@@ -60,3 +60,12 @@ def length_change(before: Chains, after: Chains, outcome: Outcome, rate: Array) 
     benefit = jnp.sum(slowness * elasticity) / jnp.sum(slowness)
     cost = steps / (steps + _OVERHEAD) - jnp.log1p(-jnp.minimum(_share(outcome.undefined, dtype), 0.9))
     return jnp.exp(0.3 * jnp.clip(jnp.nan_to_num(benefit - cost), -1, 1))
+
+
+def longest(curvature: Array, size: int) -> Array:
+    """A length that crosses the widest direction that the law can have. Beyond it, `length_change` is only noise.
+
+    In whitened coordinates the mean variance is the mean curvature, and no direction of a smooth law has less than 1
+    unless another has more. So the excess over 1, summed over coordinates, bounds the widest.
+    """
+    return jnp.where(curvature > 0, 2.5 * jnp.sqrt(1 + 2 * size * jnp.abs(curvature - 1)), jnp.inf)

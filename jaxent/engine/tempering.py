@@ -58,8 +58,10 @@ class Tempered(Method):
     def take_over(self, target: Target, walk: Walk) -> Walk:
         chains, pairs, dtype = walk.chains, self.copies(target.space.size) - 1, target.space.dtype
         pilot: Any = walk.kernel.finished()
-        length = jnp.minimum(walk.kernel.length, 16 * pilot.step)  # type: ignore[attr-defined]
-        local = dataclasses.replace(pilot, persistence=0 * pilot.persistence, length=length)
+        # Drift and kick that are balanced for one curvature would defeat the tuning of each rung's width.
+        step, zero = pilot.step / jnp.where(pilot.curvature > 0, 2, 1).astype(dtype), 0 * pilot.step
+        length = jnp.clip(walk.kernel.length, 2 * step, 16 * step)  # type: ignore[attr-defined]
+        local = dataclasses.replace(pilot, step=step, length=length, persistence=zero, curvature=zero)
         reference = fit_reference(chains.position, self.reach)
         heats = jnp.linspace(0, 2 * math.log(self.reach) + 0.5, pairs, dtype=dtype)
         widths = jax.lax.rsqrt(jnp.exp(-heats) - jnp.expm1(-heats) / self.reach**2)

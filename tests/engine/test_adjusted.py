@@ -10,6 +10,7 @@ from scipy import stats
 from statistics_ import assert_follows, assert_mean
 
 import jaxent
+from jaxent.engine import steering
 from jaxent.engine.chains import Chains, Walk, advance, no_outcome
 from jaxent.engine.noise import seed_from
 from jaxent.engine.scales import Scales
@@ -60,3 +61,9 @@ def test_smooth_law(key, seed, kind, persistence, curvature):
 def test_walls(key, seed, persistence):
     cube = jaxent.Polytope(np.vstack([np.eye(3), -np.eye(3)]), [2, 2, 2, 0, 0, 0])
     check(key, seed, lambda x: jnp.sum(x**2) / 2, stats.truncnorm(0, 2), cube, persistence=persistence)
+
+
+def test_a_gaussian_law_is_not_given_long_trajectories():
+    assert steering.longest(jnp.float32(1.0), 128) == 2.5 and steering.longest(jnp.float32(0), 128) == jnp.inf
+    # One direction of variance 100 among 127 of variance 1 needs a quarter of its period.
+    assert steering.longest(jnp.float32(227 / 128), 128) > jnp.pi / 2 * 10

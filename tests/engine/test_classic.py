@@ -52,7 +52,7 @@ def test_tempering_weighs_modes_20_deviations_apart(key):
     def potential(x):
         return 7 - jnp.logaddexp(jnp.log(0.2) - x @ x / 2, jnp.log(0.8) - (x - far) @ (x - far) / 2)
 
-    run = jaxent.sample(potential, jnp.zeros(10), key=key, chains=512, draws=40, method=jaxent.Tempered())
+    run = jaxent.sample(potential, jnp.zeros(10), key=key, chains=256, draws=40, method=jaxent.Tempered())
     x = np.asarray(run.draws, float)
     second = x.sum(-1) > float(far.sum()) / 2
     assert abs(second.mean() - 0.8) < 0.02
@@ -60,4 +60,4 @@ def test_tempering_weighs_modes_20_deviations_apart(key):
     assert_chain_mean(((x - second[..., None] * np.asarray(far)) ** 2).mean(-1), 1)
     evidence = run.report.log_evidence
     assert_within(evidence.value, 5 * np.log(2 * np.pi) - 7, evidence.stderr)
-    assert evidence.stderr < 0.02
+    assert evidence.stderr < 0.02 and run.report.warmup < 5000

@@ -68,7 +68,7 @@ def test_a_gradient_that_would_be_wrong_is_an_error(key, message):
     [
         (lambda a, x: jnp.where(x > a, 0, jnp.inf), True),
         (lambda a, x: jnp.floor(a * x), True),
-        (lambda a, x: jax.jit(lambda y: y > 0)(x - a) + 0, True),
+        (lambda a, x: jax.jit(lambda y: y > 0)(x - a).astype(float), True),
         (lambda a, x: jax.scipy.stats.uniform.logpdf(x, 0, a), True),
         (lambda a, x: jax.lax.fori_loop(0, 3, lambda _, y: jnp.sign(y - a), x), True),
         (lambda a, x: jnp.where(x > 0, a, 2 * a), False),

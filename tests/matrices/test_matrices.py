@@ -81,18 +81,22 @@ def test_the_factors_of_any_pattern_against_numpy(seed, order):
 
 
 def test_the_positive_expansion(key, tmp_path):
-    """The paper's eigenvalues. It shows its eigenvectors only as a figure, so cosines stand in."""
+    """The paper's eigenvalues. It shows its eigenvectors only as a figure, so cosines stand in.
+
+    `benchmarks.papers` draws a million.
+    """
     roots = np.array([2.78, 1.18, 0.82, 0.48, 0.38, 0.28, 0.23, 0.21, 0.18, 0.17])
     vectors = np.cos(np.pi * np.outer((np.arange(100) + 0.5) / 100, np.arange(10)))
     mean = np.linspace(1, 3, 100)
     modes = mean[:, None] * vectors / np.linalg.norm(vectors, axis=0) * roots
     expansion = matrices.positive_expansion(mean, modes @ modes.T, terms=10, key=key, tolerance=0.015)
     assert expansion.report.iterations <= 12 and expansion.truncation_error < 1e-5
-    values = np.asarray(expansion.sample(jax.random.fold_in(key, 1), 10**6))
+    values = np.asarray(expansion.sample(jax.random.fold_in(key, 1), 50_000))
     assert values.min() > 0
     assert_survives_storage(expansion, tmp_path, key, 100)
     x = (values - mean.astype(np.float32)) @ np.linalg.pinv(modes).T.astype(np.float32)
-    assert np.abs(x.mean(0, float)).max() < 0.02 and np.abs(np.cov(x.T) - np.eye(10)).max() < 0.02
+    assert_mean(x, 0, slack=0.015)
+    assert_mean(x[:, :, None] * x[:, None], np.eye(10), slack=0.02)
 
 
 @pytest.mark.parametrize(

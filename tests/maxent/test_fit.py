@@ -15,11 +15,11 @@ NAMES = ("x", "x2", "x3", "x4", "abs", "log", "log1m", "again")
 
 def fit(key, lower=-np.inf, upper=np.inf, scales=None, **targets):
     """The features that have no target are switched off: they are zero, and so is their target."""
-    scale = {name: np.array((scales or {}).get(name, name in targets), np.float32) for name in NAMES}
+    scale = jnp.array([(scales or {}).get(name, name in targets) for name in NAMES], jnp.float32)
 
     def features(x):
         values = (x, x**2, x**3, x**4, jnp.abs(x), jnp.log(jnp.abs(x)), jnp.log(jnp.abs(1 - x)), 2 * x + x**2)
-        return {name: jnp.where(scale[name] == 0, 0, scale[name] * v) for name, v in zip(NAMES, values, strict=True)}
+        return {name: jnp.where(scale[k] == 0, 0, scale[k] * values[k]) for k, name in enumerate(NAMES)}
 
     return maxent.fit(features, dict.fromkeys(NAMES, 0.0) | targets, 0.3, key=key, support=jaxent.Box(lower, upper))
 
@@ -46,7 +46,7 @@ def test_closed_forms(key, name):
     assert_multipliers(model, **multipliers)
     draws = np.asarray(model.sample(jax.random.fold_in(key, 1), 5000))
     assert_follows(draws, law)
-    assert_mean((draws[256:] - draws.mean()) * (draws[:-256] - draws.mean()), 0)  # These pairs share an ancestor.
+    assert_mean((draws[256:] - draws.mean()) * (draws[:-256] - draws.mean()), 0)  # Each pair is from one chain.
 
     # Quadrature of the fitted law itself checks the normaliser apart from the fit's own error.
     x = np.linspace(*law.ppf([1e-9, 1 - 1e-7]), 200_001).astype(np.float32)

@@ -58,8 +58,3 @@ def test_a_base_under_jit_with_the_gradient_in_the_targets(key):
     assert_within(value, -3 / 4, stderr)
     assert_within(slope, -1 / 4, np.sqrt(2) * stderr)  # A variance has √2 times the relative error of a mean's sd.
     assert not run(jnp.nan)[0][1][1]
-
-
-def test_a_gradient_in_the_features_is_refused(key):
-    with pytest.raises(jaxent.InputError, match="targets only"):
-        jax.grad(lambda a: maxent.fit(lambda x: a * x**2, 1.0, 0.0, key=key).multipliers)(1.0)

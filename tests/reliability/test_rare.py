@@ -57,7 +57,7 @@ def test_a_potential_with_a_support(key):
     for method in ("subset", "importance"):
         found = estimate(1.0, method, key)
         assert_within(found.value, stats.gamma(3).sf(20), found.stderr)
-    slope = jax.grad(lambda rate, key: jnp.log(estimate(rate, "subset", key).value))
+    slope = jax.jit(jax.grad(lambda rate, key: jnp.log(estimate(rate, "subset", key).value)))
     assert_mean(
         [slope(1.0, key) for key in jax.random.split(key, 8)], -20 * stats.gamma(3).pdf(20) / stats.gamma(3).sf(20)
     )
