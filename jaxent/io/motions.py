@@ -28,6 +28,8 @@ _UNIT = re.compile(
     r"(?<![a-z])(?:(?P<length>mm|cm|m|in|ft)[/_ ·]?(?:s|sec)(?:\^?-?2|²|⁻²|\*\*2|/s(?:ec)?)|(?P<gal>gals?)"
     r"|(?P<g>% ?g|mg|g))(?![a-z\d])"
 )
+# The times, periods or frequencies are the first column, unless only another has such a name.
+_ABSCISSA = re.compile(r"(?i)\W*(?:natural |spectral )?(?:time|period|freq|hz|[tf]n?(?:$|[\s_(\[]))")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[EeDd][-+]?\d+)?"
 _AT2_HEADERS = (
     rf"(?i)NPTS\s*=\s*(?P<count>\d+)[\s,;]*DT\s*=\s*(?P<dt>{_NUMBER})",
@@ -91,7 +93,8 @@ def _columns(path: Any, column: str | None, options: dict[str, Any]) -> tuple[li
         raise InputError(f"{path} has no column {column!r}. It has: {', '.join(table.columns)}.")
     if column is None and table.shape[1] > 2:
         raise InputError(f"{path} has the columns {', '.join(table.columns)}. Choose one with column= or --column.")
-    names = list(dict.fromkeys([table.columns[0], column or table.columns[-1]]))
+    order = sorted(table.columns, key=lambda name: name == column or not _ABSCISSA.match(name))
+    names = list(dict.fromkeys([order[0], column or order[-1]]))
     for name in names:
         if table[name].dtype.kind not in "iuf" or not np.isfinite(table[name]).all():
             where = (

@@ -11,6 +11,7 @@ RECORDS = {
     "old header": TOP + "    4    0.02000   NPTS, DT\n  .1000E-02 -.2500E+00 -.1250E-01  .5000E+00  .0000E+00\n",
     "numbers that touch": TOP + "NPTS=4, DT=.02 SEC\n0.1000E-02-0.2500E+00-0.1250E-010.5000E+00\n",
     "two columns": "# a comment\ntime (s),acc (g)\n0,0.001\n0.02,-0.25\n0.04,-0.0125\n0.06,0.5\n",
+    "the time last": "acc_g,time_s\n0.001,0\n-0.25,0.02\n-0.0125,0.04\n0.5,0.06\n",
     "units below, decimal commas": "t;a\nms;cm/s²\n0;0,980665\n20;-245,16625\n40;-12,2583125\n60;490,3325\n",
     "one column": "# dt = 0.02 s, in m/s^2\n" + "\n".join(map(str, VALUES * 9.80665)),
 }
@@ -45,6 +46,7 @@ def test_what_is_written_reads_back(tmp_path, seed, name, options):
     "content",
     [
         "Period (s)   Sa (g)\n0.1 0.5\n0.5 1.0\n2 0.25\n",
+        "psa_g,period_s\n0.5,0.1\n1,0.5\n0.25,2\n",
         "% design\nT,PSA\ns,g\n2,0.25\n0.5,1\n0.1,0.5\n",
         "Frequency [Hz];PSA [m/s2]\n0,5;2,4516625\n2;9,80665\n10;4,903325\n",
     ],
