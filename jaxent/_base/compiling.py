@@ -33,8 +33,9 @@ _GLUE_ENTRIES = 2**17  # Unoptimised code is about ten times slower, which only 
 
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
+    options: dict[str, Any] = {option: value, "xla_backend_optimization_level": 0}
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: value, "xla_backend_optimization_level": 0})
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
     except (RuntimeError, ValueError):
         return False
     return True

@@ -106,11 +106,14 @@ def _peak_responses_jvp(primals: tuple[Bank, Array], tangents: tuple[Bank, Array
     forced, free = bank.forced.transpose(2, 1, 0), bank.free.transpose(2, 1, 0)
     operands = jnp.concatenate([blocks[when], re[:, None], im[:, None]], 1)
     weights = jnp.concatenate([forced, free], 2)  # (channels, steps, operands)
-    readings = jnp.asarray(within)[when] * matmul(weights, operands[..., None])[..., 0]
+    # Term by term, which is faster than a sum over the axis, and which jaxlib 0.10.2 does not miscompile.
+    readings = jnp.asarray(within)[when] * sum(weights[..., k] * operands[:, k, None] for k in range(_BLOCK + 3))
     moment = jnp.arange(len(when)), jnp.argmax(jnp.abs(readings), 1)
     slope = jnp.sign(readings[moment])[:, None] * weights[moment]
     pick = lambda total, index, _, q: total + jnp.where(index == when, slope[:, -2] * q[0] + slope[:, -1] * q[1], 0)
-    return peak, _sweep(bank, changes, pick, zeros) + jnp.sum(slope[:, :-2] * changes[when], 1)
+    # The sweep is linear, so it is its own derivative. JAX 0.7 can transpose a loop only if it came from `jvp`.
+    carried = jax.jvp(lambda inputs: _sweep(bank, inputs, pick, zeros), (blocks,), (changes,))[1]
+    return peak, carried + jnp.sum(slope[:, :-2] * changes[when], 1)
 
 
 class Oscillators(eqx.Module):
