@@ -93,7 +93,7 @@ class Expansion(eqx.Module):
     @shardable
     def sample(self, key: Array, n: int) -> Array:
         """(n, *shape): the expansion at draws of its inputs."""
-        return _draw(self, check_key(key), check_count(n, "n"))
+        return _draw(jax.device_put(self), check_key(key), check_count(n, "n"))
 
     def __repr__(self) -> str:
         return f"A chaos expansion of degree {self.degree} in {len(self._families)} inputs\n{self.report}"

@@ -23,7 +23,7 @@ def _tiles(rows: Array, most: int) -> Array:
 
 def by_tiles(function: Callable[[Array], Any], rows: Array, others: int) -> Any:
     """Apply a function to tiles of the rows. On a CPU a tile's pairs with `others` points stay in the cache."""
-    found = jax.lax.map(function, _tiles(rows, max(per_device(2**20, 2**26) // others, 64)))
+    found = jax.lax.map(function, _tiles(rows, max(per_device(2**18, 2**26) // others, 512)))
     return jax.tree.map(lambda out: out.reshape(-1, *out.shape[2:])[: len(rows)], found)
 
 
@@ -52,7 +52,7 @@ def _log_sum_and_slope(rows: Array, centres: Array) -> tuple[Array, Array]:
     """
     keys = _tiles(_beside(_beside(centres, -_half_squares(centres)), 1), per_device(2**11, 2**15))
     values = _tiles(_beside(centres, 1), keys.shape[1])
-    own = centres[jnp.arange(len(rows)) % len(centres)]
+    own = jnp.asarray(centres)[jnp.arange(len(rows)) % len(centres)]
     guess = jnp.sum(rows * own, axis=1) - _half_squares(own)
 
     def attend(tile: Array) -> tuple[Array, Array]:
