@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxent._base.errors import InputError
+from jaxent.fields.conditioning import Kriged
 from jaxent.fields.domains import Grid, nodes
 from jaxent.fields.estimation import correlation
 from jaxent.plot.panels import Request, histogram, row_of
@@ -31,6 +32,10 @@ def _show(figure: Any, axis: Any, values: np.ndarray, domain: Any, label: str) -
     axis.set(xlabel="x", ylabel="y", title="One realisation" + (", middle slice" if values.ndim == 3 else ""))
 
 
+def _is_conditioned(model: Any) -> bool:
+    return isinstance(getattr(getattr(model, "gaussian", model), "_sampler", None), Kriged)
+
+
 def field(model: Any, realisations: Any, unit: str | None = None) -> Any:
     """A figure of one realisation, and of the correlation and histogram of all. Pass one entry of a matrix field."""
     values, domain = np.asarray(realisations), model.domain
@@ -40,6 +45,7 @@ def field(model: Any, realisations: Any, unit: str | None = None) -> Any:
         )
     (figure, (picture, lags, spread)), label = row_of(3), Request(None, None, unit).label("value")
     _show(figure, picture, values[0], domain, label)
+    kernel = "kernel, before conditioning" if _is_conditioned(model) else "kernel"
     for axis in range(domain.dimension if isinstance(domain, Grid) else 1):
         found = correlation(values, domain, axis=axis, mean=getattr(model, "mean", None))
         name = f"along {'xyz'[axis]}" if isinstance(domain, Grid) else "by distance"
@@ -47,7 +53,7 @@ def field(model: Any, realisations: Any, unit: str | None = None) -> Any:
         lags.fill_between(found.lags, *(found.value + s * found.stderr for s in (-2, 2)), color=f"C{axis}", alpha=0.2)
         if hasattr(model, "kernel"):
             asked = model.kernel(found.lags[:, None] * np.eye(domain.dimension)[axis])
-            lags.plot(found.lags, asked / asked[0], "k--", linewidth=1, label="" if axis else "kernel")
+            lags.plot(found.lags, asked / asked[0], "k--", linewidth=1, label="" if axis else kernel)
     for axis, length in enumerate(getattr(model.report, "asked_lengths", ())):
         lags.plot([0, length, length], [1, 1, 0], "k:", linewidth=1, label="" if axis else "the area asked for")
     lags.set(xlabel="lag", ylabel="correlation", title=f"{len(values):,} realisations")

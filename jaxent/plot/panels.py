@@ -75,11 +75,11 @@ def named_points(axis: Any, values: Any, errors: Any, names: Any, what: str) -> 
 
 def constraints(axis: Any, report: Any) -> None:
     target, achieved, stderr = (np.asarray(flatten(tree)) for tree in (report.target, report.achieved, report.stderr))
-    scale = np.maximum(np.abs(target), 100 * stderr)  # A target of zero has no relative error.
-    scale = np.where(scale > 0, scale, 1) / 100
-    named_points(axis, (achieved - target) / scale, stderr / scale, entry_names(report.target, "feature"), "constraint")
+    misses = np.sign(achieved - target) * np.asarray(report._misfit)  # In the unit of the fit's `tolerance`.
+    errors = stderr * np.divide(misses, achieved - target, out=np.zeros_like(misses), where=achieved != target)
+    named_points(axis, misses, errors, entry_names(report.target, "feature"), "constraint")
     axis.axhline(0, color="black", linestyle="--", linewidth=1)
-    axis.set(ylabel="achieved − target (% of its scale)", title="Constraints, ± 2 errors")
+    axis.set(ylabel="miss (standard deviations)", title="Constraints, ± 2 errors")
 
 
 def agreement(axis: Any, asked: Any, each: np.ndarray, what: str) -> None:
