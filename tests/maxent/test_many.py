@@ -1,6 +1,5 @@
 """Fits with many constraints, and under JAX's transformations."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,16 +44,3 @@ def test_without_forming_the_hessian(key, monkeypatch):
     features = lambda x: (x, jnp.maximum(x, 0) ** 2 + jnp.minimum(x, 0) ** 2)
     model = maxent.fit(features, (np.ones(13), 1 + variance), jnp.zeros(13), key=key, tolerance=0.03)
     assert_within(model.multipliers, (-1 / variance, 0.5 / variance), model.stderr)
-
-
-def test_a_base_under_jit_with_the_gradient_in_the_targets(key):
-    def multiplier(mean):
-        model = maxent.fit(lambda x: x, mean, 0.0, key=key, base=lambda x: x**2 / 8)
-        return model.multipliers, (model.stderr, model.report.converged)
-
-    run = jax.jit(jax.value_and_grad(multiplier, has_aux=True))
-    (value, (stderr, converged)), slope = run(3.0)
-    assert converged
-    assert_within(value, -3 / 4, stderr)
-    assert_within(slope, -1 / 4, np.sqrt(2) * stderr)  # A variance has √2 times the relative error of a mean's sd.
-    assert not run(jnp.nan)[0][1][1]

@@ -54,13 +54,12 @@ def test_a_potential_with_a_support(key):
             lambda x, _: 20 - x.sum(), lambda x, rate: rate * x.sum(), jnp.ones(3), key=key, **options
         )
 
-    for method in ("subset", "importance"):
-        found = estimate(1.0, method, key)
-        assert_within(found.value, stats.gamma(3).sf(20), found.stderr)
-    slope = jax.jit(jax.grad(lambda rate, key: jnp.log(estimate(rate, "subset", key).value)))
-    assert_mean(
-        [slope(1.0, key) for key in jax.random.split(key, 8)], -20 * stats.gamma(3).pdf(20) / stats.gamma(3).sf(20)
-    )
+    law, found = stats.gamma(3), estimate(1.0, "importance", key)
+    assert_within(found.value, law.sf(20), found.stderr)
+    both = jax.jit(jax.value_and_grad(lambda rate, key: estimate(rate, "subset", key).value))
+    values, slopes = np.array([both(1.0, key) for key in jax.random.split(key, 12)]).T
+    assert_within(values, law.sf(20), 0.05 * law.sf(20))
+    assert_mean(slopes / values, -20 * law.pdf(20) / law.sf(20))
 
 
 def test_sensitivities_to_a_threshold_and_a_marginal(key):

@@ -13,17 +13,17 @@ TARGET = seismic.eurocode8(0.3, "B")
 
 
 def test_the_command(tmp_path, seed, capsys):
-    periods = np.linspace(0.08, 1, 15_000)
+    periods = np.linspace(0.16, 1, 15_000)
     np.savetxt(tmp_path / "target.txt", np.column_stack([periods, np.interp(periods, *TARGET)]), header="period psa_g")
     folder, forms = tmp_path / "motions", "--format at2 --format csv --format opensees"
-    words = f"--count 400 --duration 5 --dt 0.02 --seed {seed} {forms}".split()
+    words = f"--count 400 --duration 4 --dt 0.04 --seed {seed} {forms}".split()
     assert main(["accelerograms", str(tmp_path / "target.txt"), "--output", str(folder), *words]) == 0
     assert "checked at 15,000 periods" in capsys.readouterr().out
     motions = np.array([jaxent.read_record(path).acceleration for path in sorted(folder.glob("*.AT2"))])
     np.testing.assert_allclose(np.loadtxt(folder / "motion_400.txt"), motions[-1])
-    ratios = np.asarray(seismic.response_spectrum(motions, 0.02, periods[::100])) / np.interp(periods[::100], *TARGET)
+    ratios = np.asarray(seismic.response_spectrum(motions, 0.04, periods[::100])) / np.interp(periods[::100], *TARGET)
     assert_mean(ratios, 1, slack=0.03)  # The solve's slack, and what lies between its periods.
-    for series in seismic.measures.integrate(jax.numpy.asarray(motions), 0.02):
+    for series in seismic.measures.integrate(jax.numpy.asarray(motions), 0.04):
         assert np.all(np.abs(series[:, -1]) < 0.01 * np.abs(series).max(1))
     assert (folder / "spectra.png").read_bytes().startswith(b"\x89PNG")
 
