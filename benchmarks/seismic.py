@@ -1,4 +1,4 @@
-"""`python -m benchmarks.seismic [spectra] [asce7] [elcentro]`"""
+"""`python -m benchmarks.seismic [paper] [spectra] [asce7] [elcentro]`"""
 
 import logging
 import sys
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxent
+from benchmarks.papers.maxent import motion_problem
 from benchmarks.tools import DATA, NO_DATA, in_new_process, peak_megabytes, timed, warm_and_compile
 from jaxent import seismic
 from jaxent._base.devices import describe_device
@@ -43,6 +44,17 @@ def spectra() -> None:
         print(f"{name}: {1e3 * other:.1f} ms, {other / seconds * 256:.0f}× slower", flush=True)
 
 
+def paper() -> str:
+    problem = motion_problem()
+    model, seconds = timed(partial(seismic.fit, **problem, key=KEY, tolerance=0.04))
+    motions = model.sample(OTHER, 30_000)
+    miss = np.abs(seismic.response_spectrum(motions, problem["dt"], problem["periods"]).mean(0) / problem["psa"] - 1)
+    return (
+        f"128 points, 40 periods: {seconds:.0f} s with compiling. On 30,000 fresh motions the spectrum is within "
+        f"{miss.max():.1%}, and standard deviations within {np.abs(motions.std(0) / model.std - 1).max():.1%}"
+    )
+
+
 def design(name: str) -> str:
     warnings.simplefilter("ignore", jaxent.DataWarning)
     record = jaxent.read_record(DATA / "RSN6_ElCentro_180.AT2")
@@ -74,6 +86,8 @@ def design(name: str) -> str:
 
 def main(parts: list[str]) -> None:
     print(f"Device: {describe_device()}\n")
+    if "paper" in parts:
+        print(in_new_process("benchmarks.seismic", "paper"), flush=True)
     if not DATA.is_dir():
         print(NO_DATA)
         return
@@ -84,4 +98,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["spectra", "asce7", "elcentro"])
+    main(sys.argv[1:] or ["paper", "spectra", "asce7", "elcentro"])
