@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CUDA := $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo ,cuda)
 
-.PHONY: demo test check bench lock
+.PHONY: demo test check release-check bench papers lock
 
 demo: $(VENV)/.with-plot
 	$(BIN)/jaxent demo
@@ -16,6 +16,13 @@ check: $(VENV)/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# What needs processes of its own: the manual's code, the notebooks, several hosts, and clean installations.
+release-check: $(VENV)/.with-dev
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2 tests/release
+
+papers: $(VENV)/.with-plot
+	$(BIN)/python -m benchmarks.papers
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.engine

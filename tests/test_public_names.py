@@ -1,0 +1,60 @@
+"""What a release offered stays. Run this file to print the present names, and add the new ones to the list."""
+
+import dataclasses
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxent
+
+PACKAGES = {"jaxent": jaxent} | {name: getattr(jaxent, name) for name in jaxent._PACKAGES}
+# The classes of these packages that users build themselves. The others are results.
+BUILT = ("jaxent.engine.adjusted", "jaxent.engine.classic", "jaxent.engine.tempering", "jaxent.engine.unadjusted")
+BUILT += ("jaxent.engine.supports", "jaxent.fields.", "jaxent.maxent.constraints")
+INTERNAL = {"forward", "backward", "table", "on_host"}  # How one kind of marginal is told from another.
+
+
+def signature(name, function):
+    """A line for each argument, with its place if it has one."""
+    yield name
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self" and p.name[0] != "_"]
+    for place, p in enumerate(parameters):
+        star = {p.VAR_POSITIONAL: "*", p.VAR_KEYWORD: "**"}.get(p.kind, "")
+        yield (
+            f"{name} {'-' if star or p.kind == p.KEYWORD_ONLY else place} "
+            f"{star}{p.name}{'=' * (p.default is not p.empty)}"
+        )
+
+
+def public_names():
+    for package, module in PACKAGES.items():
+        for short in module.__all__:
+            name, value = f"{package}.{short}", getattr(module, short)
+            if not inspect.isclass(value) or value.__module__.startswith(BUILT):
+                yield from signature(name, value)
+                continue
+            yield name
+            fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+            members = sorted({*fields, *dir(value)} - set(dir(Exception)) - INTERNAL)
+            for member in (member for member in members if not member.startswith("_")):
+                method = getattr(value, member, None)
+                yield from signature(f"{name}.{member}", method) if callable(method) else [f"{name}.{member}"]
+
+
+def test_the_public_names_are_those_that_are_pinned():
+    assert set(public_names()) == set(Path(__file__).with_name("public_names.txt").read_text("utf-8").splitlines())
+
+
+def test_the_api_page_has_them_all():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    assert not [name for module in PACKAGES.values() for name in module.__all__ if f"`{name}" not in page]
+
+
+def test_importing_the_package_loads_nothing_heavy():
+    program = "import sys, jaxent; assert not {'jax', 'numpy', 'scipy', 'pandas'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+if __name__ == "__main__":
+    print(*public_names(), sep="\n")
