@@ -23,6 +23,7 @@ from jaxent.engine.target import Target
 _SHORT_SHARE = 0.1
 _DIVERGENT_ENERGY = 1000.0
 _FIRST_STEP, _FIRST_LENGTH = 0.7, 1.2
+_BENT_WARM_UP, _RECOVERY = 36, 28  # transitions
 
 
 def check_scales(scales: Any, name: str) -> Array:
@@ -189,7 +190,7 @@ class Trajectories(Kernel):
         step, length, refusals, caution = self.step, self.length, self.refusals, self.caution
         gain = jax.lax.rsqrt(jnp.maximum(self.age / 3, 1))
         if refusals is not None:
-            change, caution = steering.step_change(outcome, gain, caution)
+            change, caution = steering.step_change(outcome, gain, caution, self.curvature)
             step = jnp.minimum(step * change, jnp.sqrt(2 / jnp.maximum(self.curvature, 1)))
             refusals = jnp.where(outcome.acceptance < 0.05, refusals + 1, jnp.floor(refusals / 2))
         if "length" in self.tunes:
@@ -224,6 +225,17 @@ class Trajectories(Kernel):
             caution=caution,
             **restarts,  # type: ignore[arg-type]
         ), stable
+
+    def is_ready(self, chains: Chains) -> Array:
+        """A bent law has tails that the pilot finds only after it looks settled, and that need a shorter step."""
+        least = _BENT_WARM_UP * steering.bend(self.curvature) if self.refusals is not None else 0
+        return chains.clock.astype(self.curvature.dtype) >= least
+
+    def recovery(self) -> Array | int:
+        """The step grows whenever the pilot's tails are empty, which keeps them so. Under a fixed step they fill."""
+        if self.refusals is None:
+            return 0
+        return jnp.round(_RECOVERY * steering.bend(self.curvature + 0.06)).astype(jnp.int32)
 
     def finished(self) -> Self:
         length, persistence = self.length, self.persistence

@@ -94,6 +94,10 @@ class Kernel(eqx.Module):
         """Drop whatever depends on a chain's past."""
         return self
 
+    def recovery(self) -> Array | int:
+        """Transitions after the tuning in which the chains lose the bias that it gave them."""
+        return 0
+
     def is_ready(self, chains: Chains) -> Array:
         """False while the kernel knows that the warm-up is not over, however settled the chains look."""
         return jnp.ones((), bool)

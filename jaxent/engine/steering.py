@@ -18,7 +18,12 @@ def _share(flags: Array, dtype: jnp.dtype) -> Array:
     return jnp.mean(flags.astype(dtype))
 
 
-def step_change(outcome: Outcome, gain: Array, caution: Array) -> tuple[Array, Array]:
+def bend(curvature: Array) -> Array:
+    """From 0 for a law that the scales make nearly standard normal, to 1 for one that they clearly do not."""
+    return jnp.clip((curvature - 1.1) / 0.25, 0, 1)
+
+
+def step_change(outcome: Outcome, gain: Array, caution: Array, curvature: Array) -> tuple[Array, Array]:
     """The factor that takes the step towards the wanted acceptance, and the new `caution`.
 
     Refusals go as erf(c · step²). But where a few trajectories fail outright while most are accepted, the tails are
@@ -32,8 +37,9 @@ def step_change(outcome: Outcome, gain: Array, caution: Array) -> tuple[Array, A
     ratio = erfinv(jnp.asarray(1 - ACCEPTANCE, dtype)) / erfinv(jnp.clip(refused, 1e-3, 0.999))
     failed = _share(outcome.divergent | ((outcome.acceptance > 0) & (outcome.acceptance < 1e-3)), dtype)
     alarm = jnp.where((refused < 0.4) & (refused - failed > 0.008), jnp.minimum(256 * failed, 2), 0)
-    # Short trajectories mean a nearly Gaussian law, whose few failures are not repeated.
-    alarm = alarm * jnp.clip((outcome.gradients.astype(dtype) - 3.5) / 2, 0, 1.5)
+    # Short trajectories and a mean curvature near 1 mean a nearly Gaussian law, whose few failures are not repeated.
+    long = jnp.clip((outcome.gradients.astype(dtype) - 3.5) / 2, 0, 1.5)
+    alarm = alarm * jnp.maximum(long, bend(curvature))
     caution = jnp.minimum(0.92 * caution + alarm, 1)
     ceiling = jnp.minimum(0.008 / caution - 0.07 * alarm, math.log(2))
     return jnp.exp(jnp.minimum(0.35 * gain * jnp.log(ratio), ceiling)), caution

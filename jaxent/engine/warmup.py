@@ -127,6 +127,7 @@ def descend(target: Target, window: Window, findings: Array, chains: int, family
     memory = jnp.where(window.settled, window.memory, jnp.minimum(window.memory, 4))  # Do not draw out a failure.
     # Copies whose correlation with their ancestor is ρ inflate the variance of a mean by family · ρ².
     owed = jnp.ceil(jnp.maximum(memory, 1) * (1 + math.log(20 * family) / 2)).astype(jnp.int32) * int(family > 1)
+    owed = jnp.maximum(owed, kernel.recovery())
     x, eps = over_chains(lambda u: flatten(target.space.point(u)))(pilot.position), jnp.finfo(pilot.energy.dtype).eps
     coarse = jnp.any(eps * jnp.abs(x).mean(1) > 0.25 * x.std(1))
     coarse |= kernel.is_exact & (eps * jnp.abs(pilot.energy).mean() > 0.25)

@@ -133,3 +133,10 @@ def test_a_numpyro_model_works_as_it_is(key):
         run = jaxent.sample(parts.potential_fn, parts.param_info.z, key=key)
     assert_follows(np.exp(run.draws["rate"][:, -1]), stats.gamma(16, scale=1 / 6))
     assert run.to_arviz().posterior["rate"].shape == (2048, 100)
+
+
+def test_the_warm_up_reaches_the_tails_of_a_banana(key):
+    """The pilot looks settled within 20 transitions, while a tenth of the variance is still missing."""
+    banana = lambda x: x[0] ** 2 / 2 + 2 * (x[1] - x[0] ** 2 / 2) ** 2
+    runs = [jaxent.sample(banana, ZERO[:2], key=one, chains=256, draws=1) for one in jax.random.split(key, 200)]
+    assert_mean([np.mean(np.asarray(run.draws[:, 0]) ** 2, 0) for run in runs], [1, 1])
