@@ -106,3 +106,18 @@ def test_the_correlation_map():
 def test_bad_input(call, message):
     with pytest.raises(jaxent.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("law", "truth"),
+    [
+        (marginals.weibull(2.0, 1.0), stats.weibull_min(2)),
+        (marginals.gumbel(2.0, 1.0), stats.gumbel_r(2)),
+        (marginals.uniform(1.0, 3.0), stats.uniform(1, 2)),
+        (marginals.exponential(2.0), stats.expon(scale=2)),
+        (marginals.gamma(3.0, 1.0), stats.gamma(3)),
+    ],
+)
+def test_the_slope_at_the_median(law, truth):
+    """Where the two tails' formulas meet, and where a search for a design point starts."""
+    assert jax.grad(law.from_normal)(0.0) == pytest.approx(stats.norm.pdf(0) / truth.pdf(truth.median()), rel=2e-3)

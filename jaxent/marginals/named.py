@@ -14,9 +14,14 @@ from jaxent.marginals.core import Marginal
 from jaxent.marginals.traced import traced_beta, traced_gamma, traced_weibull
 
 
+def _tail(z: Any, on: Any) -> Any:
+    """The smaller of Φ(z) and 1 − Φ(z). At 0 it has the slope of Φ."""
+    return on.special.erfc(on.xp.where(z > 0, z, -z) * math.sqrt(0.5)) / 2
+
+
 def _hazard(z: Any, on: Any) -> Any:
     """−log(1 − Φ(z)), accurate in both tails."""
-    tail = on.special.erfc(on.xp.abs(z) * math.sqrt(0.5)) / 2
+    tail = _tail(z, on)
     return on.xp.where(z > 0, -on.xp.log(tail), -on.xp.log1p(-tail))
 
 
@@ -58,7 +63,7 @@ class Weibull(Normal):
     shape: Any
 
     def forward(self, z: Any, on: Any) -> Any:
-        return super().forward(_hazard(z, on) ** (1 / self.shape), on)
+        return super().forward(on.xp.exp(on.xp.log(_hazard(z, on)) / self.shape), on)  # A power does not vectorise.
 
     def backward(self, x: Any, on: Any) -> Any:
         return _from_hazard(on.xp.maximum(super().backward(x, on), 0) ** self.shape, on)
@@ -69,8 +74,8 @@ class Uniform(Marginal):
     upper: Any
 
     def forward(self, z: Any, on: Any) -> Any:
-        width = self.upper - self.lower
-        return on.xp.where(z < 0, self.lower + width * on.special.ndtr(z), self.upper - width * on.special.ndtr(-z))
+        gap = (self.upper - self.lower) * _tail(z, on)
+        return on.xp.where(z > 0, self.upper - gap, self.lower + gap)
 
     def backward(self, x: Any, on: Any) -> Any:
         below, above = (on.xp.clip(gap / (self.upper - self.lower), 0, 1) for gap in (x - self.lower, self.upper - x))
