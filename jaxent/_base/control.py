@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxent._base.checkpoints import Stage
 from jaxent._base.compiling import inside_a_trace
+from jaxent._base.devices import on_cpu
 
 T = TypeVar("T")
 
@@ -37,3 +38,15 @@ def unless(condition: Array, value: T, fallback: Callable[[], T]) -> T:
 
 def select(condition: Any, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def stored(make: Callable[[], Array], word: Array) -> Array:
+    """`make()`, written to memory instead of being fused into its uses. `word` is any uint32 that is not a constant.
+
+    On a CPU, XLA would compute a fused value again for each use, and not vectorise it under a gather or where it works
+    in place. A branch is the one barrier that it keeps. No square is 2 modulo 2³², so this one is always taken.
+    """
+    if not on_cpu():
+        return make()
+    like = jax.eval_shape(make)
+    return jax.lax.cond(word * word != 2, make, lambda: jnp.zeros(like.shape, like.dtype))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxent._base.devices import on_cpu
+from jaxent._base.control import stored
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -65,14 +65,7 @@ def _fine_unit(high: Array, low: Array) -> Array:
 
 
 def _once(make: Callable[[], Array], key: Array) -> Array:
-    """On a CPU, XLA would compute a fused value again for each use, and not vectorise it where it works in place.
-
-    A branch is the one barrier that it keeps. No square is 2 modulo 2³², so this one is always taken.
-    """
-    if not on_cpu():
-        return make()
-    word, like = jax.random.key_data(key)[0], jax.eval_shape(make)
-    return lax.cond(word * word != 2, make, lambda: jnp.zeros(like.shape, like.dtype))
+    return stored(make, jax.random.key_data(key)[0])
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:

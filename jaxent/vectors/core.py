@@ -69,7 +69,7 @@ class Vector(eqx.Module):
         return _place(self, (sobol if design == "sobol" else latin_hypercube)(key, n, self.dimension))
 
 
-@compiled("loop", "n")
+@compiled("wide", "n")
 def _draw(vector: Vector, key: Array, n: int) -> Array:
     batch = lambda key, count: vector.from_normal(white(key, vector.dimension, count, vector.dtype).T)
     return in_batches(batch, key, n, max(per_device(2**17, 2**25) // vector.size, 64))

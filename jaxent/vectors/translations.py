@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxent._base.arrays import as_array, default_float, namespace, to_device
 from jaxent._base.checks import is_traced
+from jaxent._base.control import stored
 from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import matmul
@@ -53,11 +54,14 @@ class NatafVector(Vector):
         return [found[place] for place in range(self.size)]
 
     def _by_entries(self, function: Any, columns: Array) -> Array:
-        if len(self._stacks) == 1:
-            return jax.vmap(function)(self._stacks[0], columns)
-        pairs = zip(self._stacks, self._places, strict=True)
-        parts = [jax.vmap(function)(stack, columns[np.array(places)]) for stack, places in pairs]
-        return jnp.concatenate(parts)[np.argsort(np.concatenate(self._places))]
+        word = jax.lax.stop_gradient(columns[:1, :1].sum()).astype(jnp.uint32)
+
+        def part(stack: Marginal, places: tuple[int, ...]) -> Array:
+            own = columns if len(self._stacks) == 1 else columns[np.array(places)]
+            return stored(lambda: jax.vmap(function)(stack, own), word)
+
+        parts = list(map(part, self._stacks, self._places))
+        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)[np.argsort(np.concatenate(self._places))]
 
     def _forward(self, z: Array) -> Array:
         return self._by_entries(Marginal.from_normal, z.T if self._root is None else matmul(self._root, z.T)).T
