@@ -30,14 +30,18 @@ def process_seconds(*words: str, **settings: object) -> float:
     return timed(partial(subprocess.run, [sys.executable, *words], check=True, capture_output=True, **settings))[1]
 
 
+def seconds_after_jax(statement: str) -> float:
+    program = f"import jax, time; begin = time.perf_counter(); {statement}; print(time.perf_counter() - begin)"
+    return float(subprocess.check_output([sys.executable, "-c", program]))
+
+
 def main() -> None:
     print(f"Device: {describe_device()}\n")
     one, every = (in_new_process("benchmarks.devices", "seconds", spread) for spread in (False, True))
     for name in STEPS:
         print(f"{name}: {one[name]:.3g} s on one device, {every[name]:.3g} s on all: {one[name] / every[name]:.2f}×")
-    programs = ("import jax", "import jax, jaxent", "import jax, jaxent; jaxent.sample")
-    bare, *others = (min(process_seconds("-c", program) for _ in range(3)) for program in programs)
-    print("Beyond JAX: importing {:.2f} s; with the engine loaded {:.2f} s".format(*(time - bare for time in others)))
+    for statement in ("import jaxent", "import jaxent; jaxent.sample"):
+        print(f"`{statement}` after JAX: {min(seconds_after_jax(statement) for _ in range(3)):.2f} s")
     with tempfile.TemporaryDirectory() as folder:
         settings = {"cwd": folder, "env": os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}}
         cold, cached = (process_seconds("-m", "jaxent", "demo", **settings) for _ in range(2))

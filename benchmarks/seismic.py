@@ -46,11 +46,11 @@ def spectra() -> None:
 
 def paper() -> str:
     problem = motion_problem()
-    model, seconds = timed(partial(seismic.fit, **problem, key=KEY, tolerance=0.04))
-    motions = model.sample(OTHER, 30_000)
+    model, seconds = timed(partial(seismic.fit, **problem, key=KEY, tolerance=0.03))
+    motions = model.sample(OTHER, 15_000)
     miss = np.abs(seismic.response_spectrum(motions, problem["dt"], problem["periods"]).mean(0) / problem["psa"] - 1)
     return (
-        f"128 points, 40 periods: {seconds:.0f} s with compiling. On 30,000 fresh motions the spectrum is within "
+        f"128 points, 40 periods: {seconds:.0f} s with compiling. On 15,000 fresh motions the spectrum is within "
         f"{miss.max():.1%}, and standard deviations within {np.abs(motions.std(0) / model.std - 1).max():.1%}"
     )
 

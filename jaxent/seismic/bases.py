@@ -29,13 +29,24 @@ def white_base(std: np.ndarray) -> Base:
     return Base(Shaping(to_device(std), None, None), std, len(std))
 
 
+def _power(gains: np.ndarray) -> float:
+    """The variance of white noise after the filter."""
+    return float(np.trapezoid(gains**2)) / (len(gains) - 1)
+
+
 def make_shaping(envelope: np.ndarray, gains: np.ndarray, size: int) -> Shaping:
     # The final velocity and displacement, as weights on a piecewise-linear acceleration.
     steps = len(envelope)
     velocity, displacement = np.ones(steps), np.arange(steps - 1.0, -1, -1)
     velocity[[0, -1]], displacement[[0, -1]] = 0.5, ((steps - 1) / 2 - 1 / 6, 1 / 6)
-    rows = fft.irfft(fft.rfft(envelope * np.stack([velocity, displacement]), size) * gains, size)
-    return Shaping(to_device(envelope), to_device(gains), to_device(np.linalg.qr(rows.T)[0].T))
+    filtered = lambda rows: fft.irfft(fft.rfft(rows, size) * gains, size)
+    # Projecting the drifts out takes variance away, most of it near the ends. The envelope is raised to make up for it.
+    lost = np.zeros(steps)
+    for _ in range(6):
+        raised = envelope / np.sqrt(1 - np.minimum(lost, 0.5))
+        drifts = np.linalg.qr(filtered(raised * np.stack([velocity, displacement])).T)[0].T
+        lost = np.sum(filtered(drifts)[:, :steps] ** 2, axis=0) / _power(gains)
+    return Shaping(to_device(raised), to_device(gains), to_device(drifts))
 
 
 def filtered_base(
@@ -62,7 +73,7 @@ def filtered_base(
     for iteration in range(rough + _FINE):
         logarithm = np.interp(frequencies, logs, np.log(levels[::-1])) - 2 * (below + above)
         gains, shape = np.exp(logarithm + lift * np.minimum(above / 0.3, 1)), (envelope / envelope.max()) ** power
-        shaping, std = make_shaping(shape, gains, size), shape * math.sqrt(np.trapezoid(gains**2) / (len(gains) - 1))
+        shaping, std = make_shaping(shape, gains, size), shape * math.sqrt(_power(gains))
         motions = [shape_all(shaping, part) for part in (parts[:1] if iteration < rough else parts)]
         ratio = np.mean([np.asarray(spectra(oscillators, part), float) for part in motions], (0, 1)) / psa
         highest, intensity = np.abs(motions).max(2).mean(), math.pi * GRAVITY / 2 * np.trapezoid(std**2, dx=dt)

@@ -8,6 +8,8 @@ from statistics_ import assert_mean
 import jaxent
 from jaxent import seismic
 from jaxent.cli import main
+from jaxent.seismic.bases import make_shaping
+from jaxent.seismic.targets import standard_envelope
 
 TARGET = seismic.eurocode8(0.3, "B")
 
@@ -69,3 +71,11 @@ def test_the_papers_form_with_a_multiplier_for_each_step(key, seed):
     motions = np.asarray(model.sample(key, 4000))
     assert_mean(np.asarray(seismic.response_spectrum(motions, 0.04, periods)) / psa, 1, slack=0.016)
     assert_mean((motions / std) ** 2, 1, slack=0.07)  # The slack, and the tolerance in standard deviations of √2.
+
+
+def test_coming_to_rest_takes_nothing_from_the_envelope():
+    envelope, gains = 0.15 + standard_envelope(128), np.exp(-np.abs(np.linspace(-1, 5, 65)))
+    motions = jax.vmap(make_shaping(envelope, gains, 128))(np.eye(128, dtype=np.float32))
+    np.testing.assert_allclose(
+        np.linalg.norm(motions, axis=0), envelope * np.linalg.norm(np.fft.irfft(gains)), rtol=3e-3
+    )
