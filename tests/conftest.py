@@ -21,7 +21,9 @@ if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
 compiling._OPTIONS["loop"] = compiling._OPTIONS["brief"]
 
 # The command line keeps compiled code. That of the tests does not belong in the user's own cache.
-os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parents[1] / ".pytest_cache" / "programs")
+# Each worker has a folder, because two that import ArviZ at once collide on a file that it keeps there.
+CACHE = Path(__file__).parents[1] / ".pytest_cache" / "programs" / os.environ.get("PYTEST_XDIST_WORKER", "main")
+os.environ["XDG_CACHE_HOME"] = str(CACHE)
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
