@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CUDA := $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo ,cuda)
 
-.PHONY: demo test check release-check bench papers lock
+.PHONY: demo test test-slow check release-check bench papers lock
 
 demo: $(VENV)/.with-plot
 	$(BIN)/jaxent demo
 
 test: $(VENV)/.with-dev
-	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2 --dist loadfile
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.with-dev
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2 --dist loadfile -m slow
 
 check: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -35,6 +35,7 @@ def short_chunks(monkeypatch):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_any_file_that_a_run_leaves_resumes_it(key, name, tmp_path, short_chunks, monkeypatch):
     alone, copies, record = CALLS[name](key), [], checkpoints.Stage.record
 
@@ -58,6 +59,7 @@ def test_any_file_that_a_run_leaves_resumes_it(key, name, tmp_path, short_chunks
         CALLS[name](jax.random.fold_in(key, 1), checkpoint=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path):
     program = """
 import os, signal, sys, jax, jax.numpy as jnp, jaxent

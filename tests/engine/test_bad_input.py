@@ -60,6 +60,7 @@ NEVER_CONFIDENT = {
 
 
 @pytest.mark.parametrize("name", NEVER_CONFIDENT)
+@pytest.mark.slow
 def test_never_a_confident_number(key, name):
     with pytest.warns(jaxent.ConvergenceWarning, match="NOT converged"):
         run = jaxent.sample(family, ZERO, key=key, args=settings(**NEVER_CONFIDENT[name]))

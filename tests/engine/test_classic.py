@@ -46,6 +46,7 @@ def test_hamiltonian_dynamics_keep_their_momentum(key):
     assert_chain_mean(agree, 0.5 + np.arcsin(0.9) / np.pi, slack=0.002)
 
 
+@pytest.mark.slow
 def test_tempering_weighs_modes_20_deviations_apart(key):
     far = jnp.full(10, 20 / 10**0.5)
 

@@ -99,6 +99,7 @@ DRAWS = {
 
 
 @pytest.mark.parametrize("name", DRAWS)
+@pytest.mark.slow
 def test_draws_differentiate_like_differences_of_plain_draws(key, float64, name):
     """The differences come from the path for plain numbers, which shares no tables or solves with the traced one."""
     at, summary = np.array([2.0, 1.5, 0.4]), lambda p: jnp.mean(jnp.sin(DRAWS[name](p, key)))

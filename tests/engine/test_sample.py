@@ -135,6 +135,7 @@ def test_a_numpyro_model_works_as_it_is(key):
     assert run.to_arviz().posterior["rate"].shape == (2048, 100)
 
 
+@pytest.mark.slow
 def test_the_warm_up_reaches_the_tails_of_a_banana(key):
     """The pilot looks settled within 20 transitions, while a tenth of the variance is still missing."""
     banana = lambda x: x[0] ** 2 / 2 + 2 * (x[1] - x[0] ** 2 / 2) ** 2

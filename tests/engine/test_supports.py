@@ -27,12 +27,14 @@ def test_smoothed_indicator(key, width, variance, outside):
     assert_chain_mean(np.abs(run.draws) > 0.5, outside, slack=0.0005)  # The reference has two digits.
 
 
+@pytest.mark.slow
 def test_reweighting_restores_the_truncated_law(key):
     support = jaxent.Smoothed(jaxent.Box(-0.5, 0.5), 0.1, reweight=True)
     run = jaxent.sample(gaussian, jnp.zeros(2), key=key, support=support)
     assert_mean(2048 * np.sum(run.weights[..., None] * (run.draws**2 - 0.080589), 1), 0)
 
 
+@pytest.mark.slow
 def test_a_support_for_each_leaf(key):
     def potential(x):
         share = x["share"]

@@ -97,6 +97,7 @@ def test_open_settings_are_found(key):
     assert "biased by its step" in str(run.report)
 
 
+@pytest.mark.slow
 def test_the_adaptive_step_tames_a_start_that_ruins_a_fixed_one(key):
     with pytest.warns(jaxent.ConvergenceWarning, match="blow up"):
         fixed = jaxent.StormerVerlet(0.25, 1.5)

@@ -20,6 +20,7 @@ def assert_within_a_percent(values, truth):
     assert_mean(each, 1, slack=0.005)
 
 
+@pytest.mark.slow
 def test_the_papers_truncated_gaussian(key, tmp_path):
     """Its application 1, at every point of a field."""
     field = fields.langevin(gaussian, jnp.zeros(2), KERNEL, GRID, key=key, support=jaxent.Box(-0.5, 0.5))
@@ -29,6 +30,7 @@ def test_the_papers_truncated_gaussian(key, tmp_path):
     assert_survives_storage(field, tmp_path, key, 10_000, potential=gaussian)
 
 
+@pytest.mark.slow
 def test_the_papers_matrix_field(key):
     """Its applications 2 and 3, from its own potential."""
     potential = lambda g: (1 - 11 / 3) * jnp.log(g[0, 0] * g[1, 1] - g[0, 1] ** 2) + 25 / 6 * jnp.trace(g)
@@ -52,6 +54,7 @@ def test_a_gaussian_potential_passes_each_kernel_through(key):
     assert_mean(draws * draws[:, :1], np.exp(-np.arange(12)[:, None] / [2, 6]), slack=0.006)
 
 
+@pytest.mark.slow
 def test_elasticity_tensors_with_calibrated_lengths(key, tmp_path):
     field = fields.elasticity(210e9, 0.3, fields.Exponential(3.0), GRID, dispersion=0.2, key=key, calibrate=True)
     assert field.report.lengths.mean(0) == pytest.approx([3, 3], rel=0.01)

@@ -29,6 +29,7 @@ def test_sg_plus_has_any_mean(key):
     np.linalg.cholesky(g)
 
 
+@pytest.mark.slow
 def test_the_papers_band_matrix(key):
     ensemble = matrices.banded(np.eye(4), bandwidth=1, dispersion=0.35, inverse_norm=5.6, key=key)
     assert ensemble.report.iterations <= 12
@@ -54,6 +55,7 @@ def test_an_inverse_norm_is_chosen(key, dispersion):
     assert spread.mean() == pytest.approx(dispersion**2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_ring_whose_factor_fills_in(key, tmp_path):
     mean = np.array([[4, -1, 0, -0.1], [-1, 2, 0.5, 0], [0, 0.5, 3, 0.05], [-0.1, 0, 0.05, 0.02]])
     ensemble = matrices.sparse(mean, dispersion=0.3, key=key, tolerance=0.03)
@@ -80,6 +82,7 @@ def test_the_factors_of_any_pattern_against_numpy(seed, order):
     np.testing.assert_allclose(features["upper"], g[factors.upper], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_positive_expansion(key, tmp_path):
     """The paper's eigenvalues. It shows its eigenvectors only as a figure, so cosines stand in.
 

@@ -1,11 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from statistics_ import assert_mean
 
 from jaxent import maxent
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_expectations_differentiate_in_targets_features_and_base(key):
     """Under the base b x²/2, E[(a x)²] = v gives the multiplier 1/2v − b/2a², and E[x⁴] = 3 v²/a⁴."""
 

@@ -12,6 +12,7 @@ from jaxent import maxent
 from jaxent.maxent import warm
 
 
+@pytest.mark.slow
 def test_a_gaussian_with_full_covariance_in_20_dimensions(key, seed):
     random, upper = np.random.default_rng(seed), np.triu_indices(20)
     root, mean = random.normal(size=(20, 40)), random.normal(size=20)
@@ -24,6 +25,7 @@ def test_a_gaussian_with_full_covariance_in_20_dimensions(key, seed):
     assert_within(model.multipliers["second"], (precision * (1 - np.eye(20) / 2))[upper], model.stderr["second"])
 
 
+@pytest.mark.slow
 def test_wishart_and_its_storage(key, tmp_path):
     freedom, scale = 7, np.array([[1.0, 0.3], [0.3, 0.5]])
     log_det = special.digamma([3.5, 3]).sum() + np.log(4 * np.linalg.det(scale))
@@ -38,6 +40,7 @@ def test_wishart_and_its_storage(key, tmp_path):
         jaxent.load(tmp_path / "model.jaxent", features=lambda g: (2 * g, features(g)[1]))
 
 
+@pytest.mark.slow
 def test_without_forming_the_hessian(key, monkeypatch):
     monkeypatch.setattr(warm, "LARGEST_DENSE", 10)
     variance = np.linspace(0.5, 3, 13)

@@ -26,6 +26,7 @@ def helix(t):
 @pytest.mark.parametrize(
     ("curve", "rows", "epsilon", "basis", "step"), [(circles, 230, 2.7318, 3, 0.1179), (helix, 400, 1.57, 4, 0.1196)]
 )
+@pytest.mark.slow
 def test_the_papers_curves(key, seed, curve, rows, epsilon, basis, step):
     given = curve(np.arange(rows) / rows)
     given += 0.02 * np.random.default_rng(seed).standard_normal(given.shape)
@@ -42,6 +43,7 @@ def test_the_papers_curves(key, seed, curve, rows, epsilon, basis, step):
     assert distance(plom.fit(given, key=key)) < unreduced / 3
 
 
+@pytest.mark.slow
 def test_the_unreduced_equation_samples_the_kernel_density(key, seed):
     given = np.random.default_rng(seed).gamma(4, size=(230, 1))
     model = plom.fit(given, key=key, basis="full", step=0.04, warmup=1500, **PAPER)

@@ -60,6 +60,7 @@ def test_real_columns(table, model, key):
     assert "e_red" in str(model.report) and "nearness" in str(model.report)
 
 
+@pytest.mark.slow
 def test_conditional_statistics(model, key):
     given = {"load": 1.2, "material": "steel"}
     found = model.conditional(key, given)
@@ -83,6 +84,7 @@ def test_conditional_statistics(model, key):
             model.sample(key, 10, given=wrong)
 
 
+@pytest.mark.slow
 def test_constraints_of_the_users_own(table, key):
     rows = plom.fit(table, key=key, constraints={"load": 1.4}).sample(key, 20_000)
     assert_within(rows.load.mean(), 1.4, rows.load.std() / np.sqrt(len(rows)))
@@ -125,6 +127,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_awkward_arrays(key, seed, name):
     given = AWKWARD[name](np.random.default_rng(seed).normal(size=(ROWS, 3)))
     rows = plom.fit(given, key=key).sample(key, 40_000)
@@ -140,6 +143,7 @@ def test_an_array_model_passes_through_jit(key, seed):
     assert rows.shape == (8000, 3) and marginal_distances(np.asarray(given), np.asarray(rows)).max() < 0.02
 
 
+@pytest.mark.slow
 def test_independent_groups_are_found(key, seed):
     random = np.random.default_rng(seed)
     angle, x = random.uniform(0, 7, ROWS), random.normal(size=ROWS)
@@ -151,6 +155,7 @@ def test_independent_groups_are_found(key, seed):
 
 
 @pytest.mark.parametrize("name", ["concrete", "building-response", "well-log"])
+@pytest.mark.slow
 def test_real_tables(data, key, seed, name):
     whole = jaxent.read_table(data / f"{name}.csv").dropna().sample(frac=1, random_state=seed)
     given, held_out = whole.iloc[: len(whole) // 2].iloc[:2000], whole.iloc[len(whole) // 2 :]

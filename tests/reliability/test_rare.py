@@ -34,6 +34,7 @@ def test_a_plane_in_100_dimensions_at_1e_9(key, method):
     ("method", "curvature", "k"),
     [("subset", -0.03, 5.0), ("importance", 0.1, 3.0), ("monte-carlo", 0.1, 2.0)],
 )
+@pytest.mark.slow
 def test_intervals_cover_curved_series_systems(key, method, curvature, k):
     options = {"args": (curvature, k), "method": method, "rtol": 0.1}
     found = [rare.probability(series, PLANE, key=key, **options) for key in jax.random.split(key, 300)]
@@ -45,6 +46,7 @@ def test_intervals_cover_curved_series_systems(key, method, curvature, k):
         np.testing.assert_allclose(distances[np.isfinite(distances)], [3, 3, 3.5, 3.5], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_potential_with_a_support(key):
     """The sum of three exponentials is a gamma variable. The derivative in their rate is known too."""
 
@@ -62,6 +64,7 @@ def test_a_potential_with_a_support(key):
     assert_mean(slopes / values, -20 * law.pdf(20) / law.sf(20))
 
 
+@pytest.mark.slow
 def test_sensitivities_to_a_threshold_and_a_marginal(key):
     def estimate(p, key):
         model = vectors.nataf([marginals.normal(p[1], p[2]), marginals.normal()])

@@ -14,6 +14,7 @@ from jaxent.seismic.targets import standard_envelope
 TARGET = seismic.eurocode8(0.3, "B")
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, seed, capsys):
     periods = np.linspace(0.16, 1, 15_000)
     np.savetxt(tmp_path / "target.txt", np.column_stack([periods, np.interp(periods, *TARGET)]), header="period psa_g")
@@ -49,6 +50,7 @@ def test_bad_input(key, changes, message):
         seismic.fit(**{"periods": TARGET.periods, "psa": TARGET.psa, "dt": 0.02, "duration": 5, "key": key} | changes)
 
 
+@pytest.mark.slow
 def test_peak_arias_intensity_and_spread(key):
     """Left free they are 0.44 g, 1.09 m/s and 0.31."""
     wanted = {"peak": 0.48, "arias": 1.25, "spread": 0.26}
@@ -63,6 +65,7 @@ def test_peak_arias_intensity_and_spread(key):
         seismic.fit(*TARGET, dt=0.04, duration=4.0, key=key, arias=9.0)
 
 
+@pytest.mark.slow
 def test_the_papers_form_with_a_multiplier_for_each_step(key, seed):
     periods, std = np.array([0.16, 0.22, 0.3]), np.linspace(1, 2, 32)
     noise = np.random.default_rng(seed).normal(size=(4000, 32))
