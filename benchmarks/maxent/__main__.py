@@ -34,7 +34,9 @@ def ladder(
 
 
 def cell(seconds: float, miss: float) -> str:
-    return f"{seconds:.3g} s" if miss <= ACCURACY else f"> {seconds:.3g} s (still {miss:.1%} off)"
+    if miss <= ACCURACY:
+        return f"{seconds:.3g} s"
+    return f"> {seconds:.3g} s ({f'still {miss:.1%} off' if np.isfinite(miss) else 'diverged'})"
 
 
 def race() -> None:
