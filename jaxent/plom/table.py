@@ -13,9 +13,14 @@ from jaxent._base.errors import InputError, notify
 from jaxent._base.sentinels import find_sentinel
 
 LEAST_ROWS, MOST_ROWS, MOST_COLUMNS, MOST_CATEGORIES = 10, 200_000, 2000, 60
+_DAY, _MONTH, _YEAR = r"(0?[1-9]|[12]\d|3[01])", r"(0?[1-9]|1[0-2])", r"(\d\d){1,2}"
+_MONTH_NAME = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _DATE = re.compile(
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}( .*)?|\d\d?:\d\d(:[\d.]+)?( ?[AP]M)?"
-    r"|\d\d?[- ][A-Z][a-z]{2,8}[- ](\d\d){1,2}|[A-Z][a-z]{2,8} \d\d?, \d{4}"
+    "".join(
+        rf"\d{{4}}{mark}{_MONTH}{mark}{_DAY}([ T].*)?|({_DAY}{mark}{_MONTH}|{_MONTH}{mark}{_DAY}){mark}{_YEAR}( .*)?|"
+        for mark in ("-", "/", r"\.")
+    )
+    + rf"\d\d?:[0-5]\d(:[\d.]+)?( ?[AP]M)?|{_DAY}[- ]{_MONTH_NAME}[- ]{_YEAR}|{_MONTH_NAME} {_DAY}, \d{{4}}"
 )
 _IDENTIFIER = re.compile(
     r"(?i)(^|[^a-z])(id|index|idx|serial|no|nr|uuid|run|row|case|sample|unnamed)($|[^a-z])|(?-i:[a-z]I[dD]$)|^#$"

@@ -10,6 +10,7 @@ from statistics_ import assert_within
 import jaxent
 from jaxent import plom
 from jaxent.plom.report import marginal_distances
+from jaxent.plom.table import clean
 
 ROWS = 400
 
@@ -109,6 +110,26 @@ def test_what_is_left_out_is_said(table, key):
     assert model.columns == tuple(table.columns)
     for words in ("'run_id' is left out", "'name' is left out", "holds dates", "'rare' is left out", "7 of 407 rows"):
         assert any(words in note for note in model.report.notes)
+
+
+def kept_beside_numbers(text):
+    frame = pd.DataFrame({"load": np.random.default_rng(0).normal(size=40), "text": [text] * 40})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxent.DataWarning)
+        return not any("holds dates" in note for note in clean(frame)[2])
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d", "%Y/%m/%dT%H:%M", "%d.%m.%Y", "%m/%d/%y %H:%M", "%I:%M %p", "%d-%b-%y", "%B %d, %Y"]
+)
+def test_dates_are_known_in_their_usual_forms(form):
+    days = pd.Timestamp("1990-01-01") + pd.to_timedelta(np.random.default_rng(0).uniform(0, 15_000, 30), "D")
+    assert not any(map(kept_beside_numbers, days.strftime(form)))
+
+
+@pytest.mark.parametrize("code", ["15/9-15", "15-15-15", "0-20-20", "2024-45-10", "1:75", "12 Steel 40"])
+def test_codes_that_look_like_dates_are_kept(code):
+    assert kept_beside_numbers(code)
 
 
 def test_a_saved_model_gives_the_same_rows(model, key, tmp_path):
