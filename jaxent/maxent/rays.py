@@ -33,7 +33,7 @@ class Rays(NamedTuple):
         return Rays(*(array[..., index] for array in self))
 
 
-def _standardised(chains: Chains) -> tuple[Array, Array]:
+def standardised(chains: Chains) -> tuple[Array, Array]:
     deviation = chains.position.std(1, keepdims=True)
     return (chains.position - chains.position.mean(1, keepdims=True)) / deviation, deviation
 
@@ -43,7 +43,7 @@ def _normalised(directions: Array) -> Array:
 
 
 def cast(chains: Chains) -> Rays:
-    z, size = _standardised(chains)[0], len(chains.position)
+    z, size = standardised(chains)[0], len(chains.position)
     # Four rays each way along an axis, one in each quarter of the range. Among very many axes they take turns.
     index = np.arange(8 * min(size, _MOST_AXES), dtype=np.int32)
     axis = (index // 8 + chains.clock % size * _MOST_AXES) % size
@@ -57,7 +57,7 @@ def cast(chains: Chains) -> Rays:
 
 def _reach(chains: Chains, rays: Rays) -> Array:
     """The factor from a direction to its ray. Along correlated coordinates the ensemble is wider than along each."""
-    z, deviation = _standardised(chains)
+    z, deviation = standardised(chains)
     width = jnp.maximum(matmul(z.T, rays.direction).std(0), 1)
     return deviation * (rays.distance * width)[None]
 
@@ -81,7 +81,7 @@ def _cuts(law: Tilted, chains: Chains, rays: Rays) -> tuple[Cuts, Array]:
     floor = jnp.where(rays.distance >= 16, 4 + jnp.log(rays.distance) + jnp.log1p(excess), -jnp.inf)
     needed = jnp.maximum(jnp.where(rise > 2, jnp.minimum(_KEPT_SHARE * rise, 100), -jnp.inf), floor)
     # In many dimensions a typical state is far from the centre, and a short ray may only lead back in.
-    z, deviation = _standardised(chains)
+    z, deviation = standardised(chains)
     start = z[:, rays.origin]
     gained = jnp.sum((start + (far - chains.position[:, rays.origin]) / deviation) ** 2 - start**2, axis=0)
     usable = (

@@ -109,7 +109,10 @@ def _decide(
     blur = jnp.linalg.norm(jnp.sum((change * seen.unit)[:, None] * seen.scatter, axis=0))
     # The dual is convex, so it fell if its slope at the end of the step is no steeper than at the start. A rise far
     # below one nat is no reason to turn back.
-    kept = first | (finite & (rise <= jnp.maximum(last.slope, last.length**2) + 4 * blur + 0.05))
+    fell = rise <= jnp.maximum(last.slope, last.length**2) + 4 * blur + 0.05
+    # Among many coordinates, the gains of most can hide that a few have dropped into a far well.
+    farthest = jnp.abs(jnp.where(last.free, seen.mean - target, 0) / old.moments.unit).max()
+    kept = first | (finite & fell & (farthest <= 2 * jnp.abs(last.residual).max() + 1))
     source, moments, effort = select(kept, (*trial, old.next_effort), (old.source, old.moments, old.effort))
     radius = jnp.where(kept, jnp.where(last.wanted > old.radius**2, 3 * old.radius, old.radius), 0.3 * last.length)
     multipliers = source.multipliers

@@ -61,7 +61,9 @@ class Warm(eqx.Module):
 
     def lowest(self, directions: Array, origin: Array) -> Array:
         chains = self.walk.chains
-        points = jnp.concatenate([chains.position, rays.ends(chains, rays.cast(chains))], axis=1)
+        # Chains in a far well say nothing of the place where the targets lie, so look about the start too.
+        start = self.law.centre[:, None] + self.law.width[:, None] * rays.standardised(chains)[0]
+        points = jnp.concatenate([chains.position, start, rays.ends(chains, rays.cast(chains))], axis=1)
         offsets = self.law.values(points) - origin[:, None]
         rounding = (
             1e3 * jnp.finfo(offsets.dtype).eps * matmul(jnp.abs(directions), jnp.abs(offsets))

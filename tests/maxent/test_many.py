@@ -1,5 +1,7 @@
 """Fits with many constraints, and under JAX's transformations."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +11,9 @@ from storing import assert_survives_storage
 
 import jaxent
 from jaxent import maxent
+from jaxent.engine.space import make_space
 from jaxent.maxent import warm
+from jaxent.maxent.tilted import Tilted
 
 
 @pytest.mark.slow
@@ -47,3 +51,27 @@ def test_without_forming_the_hessian(key, monkeypatch):
     features = lambda x: (x, jnp.maximum(x, 0) ** 2 + jnp.minimum(x, 0) ** 2)
     model = maxent.fit(features, (np.ones(13), 1 + variance), jnp.zeros(13), key=key, tolerance=0.03)
     assert_within(model.multipliers, (-1 / variance, 0.5 / variance), model.stderr)
+
+
+@pytest.mark.slow
+def test_no_coordinate_among_many_is_lost_in_a_far_well(key):
+    """From a Gaussian start, a full Newton step towards this skewed law opens a deeper well on its short side."""
+    grid, exact = np.linspace(-8, 8, 2001), np.array([-1.5, -0.5, 0.3])
+    values = grid ** np.array([[1], [2], [4]])
+    targets = np.tile(np.average(values, 1, np.exp(-exact @ values))[:, None], 150)
+    features = lambda x: jnp.stack([x, x * x, (x * x) ** 2])
+    for own in jax.random.split(key, 4):
+        model = maxent.fit(features, targets, jnp.zeros(150), key=own, tolerance=0.1)
+        assert model.report.iterations < 20
+        assert_within(model.multipliers, np.tile(exact[:, None], 150), model.stderr)
+
+
+def test_chains_in_a_far_well_do_not_prove_targets_impossible(key):
+    space, one = make_space(jnp.zeros(1), None), jnp.ones(1)
+    law = Tilted(
+        jax.tree_util.Partial(jnp.sum), space, jax.tree_util.Partial(jnp.copy), jnp.array([0.0, 1.0]), one, one
+    )
+    position = -20 + 1e-3 * jax.random.normal(key, (1, 64))
+    source = warm.scatter_chains(law, key, 64)
+    source = eqx.tree_at(lambda source: source.walk.chains.position, source, position)
+    assert source.lowest(jnp.array([[-1.0, 0.0]]), jnp.array([1.0, 0.0])) < 0
