@@ -46,12 +46,14 @@ def spectra() -> None:
 
 def paper() -> str:
     problem = motion_problem()
-    model, seconds = timed(partial(seismic.fit, **problem, key=KEY, tolerance=0.03))
-    motions = model.sample(OTHER, 15_000)
+    fit = partial(seismic.fit, **problem, key=KEY, tolerance=0.03)
+    cold, (model, warm) = timed(fit)[1], timed(fit)
+    motions = model.sample(OTHER, 60_000)  # So many that their own noise is well below the 1% that is asked.
     miss = np.abs(seismic.response_spectrum(motions, problem["dt"], problem["periods"]).mean(0) / problem["psa"] - 1)
     return (
-        f"128 points, 40 periods: {seconds:.0f} s with compiling. On 15,000 fresh motions the spectrum is within "
-        f"{miss.max():.1%}, and standard deviations within {np.abs(motions.std(0) / model.std - 1).max():.1%}"
+        f"128 points, 40 periods: {cold:.0f} s with compiling, then {warm:.0f} s; {int(model.report.fit.iterations)} "
+        f"Newton steps. On {len(motions):,} fresh motions the spectrum is within {miss.max():.1%}, and standard "
+        f"deviations within {np.abs(motions.std(0) / model.std - 1).max():.1%}"
     )
 
 

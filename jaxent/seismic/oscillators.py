@@ -57,11 +57,12 @@ def _bank(periods: np.ndarray, fractions: np.ndarray, dt: float, damping: float,
     return Bank(*(jax.device_put(np.asarray(part, dtype)) for part in (*pairs, np.stack(forced, 1))))
 
 
-def _blocks(acceleration: Array) -> tuple[Array, np.ndarray]:
+def _blocks(acceleration: Array) -> tuple[Array, Array]:
     """(blocks, inputs), and which of each block's steps lie within the record."""
     count = math.ceil((len(acceleration) - 1) / _BLOCK)
     padded = jnp.pad(acceleration, (0, count * _BLOCK + 1 - len(acceleration)))
-    within = (np.arange(count * _BLOCK) < len(acceleration) - 1).astype(acceleration.dtype)
+    # Traced, since a custom derivative that closes over an array compiles again in every fit.
+    within = (jnp.arange(count * _BLOCK, dtype=jnp.int32) < len(acceleration) - 1).astype(acceleration.dtype)
     return jnp.concatenate([padded[:-1].reshape(count, -1), padded[_BLOCK::_BLOCK, None]], 1), within.reshape(count, -1)
 
 
@@ -88,7 +89,7 @@ def _highest(bank: Bank, within: Any, inputs: Array, q: tuple[Array, Array]) -> 
 def peak_responses(bank: Bank, acceleration: Array) -> Array:
     """Of one record, for each channel. It differentiates in the record only."""
     blocks, within = _blocks(acceleration)
-    look = lambda peak, index, *block: jnp.maximum(peak, _highest(bank, jnp.asarray(within)[index], *block))
+    look = lambda peak, index, *block: jnp.maximum(peak, _highest(bank, within[index], *block))
     return _sweep(bank, blocks, look, jnp.zeros_like(bank.growth[0]))
 
 
@@ -99,7 +100,7 @@ def _peak_responses_jvp(primals: tuple[Bank, Array], tangents: tuple[Bank, Array
     (blocks, within), changes = _blocks(primals[1]), _blocks(tangents[1])[0]
 
     def track(seen: tuple[Array, ...], index: Array, inputs: Array, q: tuple[Array, Array]) -> tuple[Array, ...]:
-        peak = _highest(bank, jnp.asarray(within)[index], inputs, q)
+        peak = _highest(bank, within[index], inputs, q)
         return tuple(jnp.where(peak <= seen[0], old, new) for old, new in zip(seen, (peak, index, *q), strict=True))
 
     peak, when, re, im = _sweep(bank, blocks, track, (zeros, jnp.zeros(zeros.shape, jnp.int32), zeros, zeros))
@@ -107,7 +108,7 @@ def _peak_responses_jvp(primals: tuple[Bank, Array], tangents: tuple[Bank, Array
     operands = jnp.concatenate([blocks[when], re[:, None], im[:, None]], 1)
     weights = jnp.concatenate([forced, free], 2)  # (channels, steps, operands)
     # Term by term, which is faster than a sum over the axis, and which jaxlib 0.10.2 does not miscompile.
-    readings = jnp.asarray(within)[when] * sum(weights[..., k] * operands[:, k, None] for k in range(_BLOCK + 3))
+    readings = within[when] * sum(weights[..., k] * operands[:, k, None] for k in range(_BLOCK + 3))
     moment = jnp.arange(len(when)), jnp.argmax(jnp.abs(readings), 1)
     slope = jnp.sign(readings[moment])[:, None] * weights[moment]
     pick = lambda total, index, _, q: total + jnp.where(index == when, slope[:, -2] * q[0] + slope[:, -1] * q[1], 0)

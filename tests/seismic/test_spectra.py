@@ -8,6 +8,8 @@ from scipy import signal
 
 import jaxent
 from jaxent import seismic
+from jaxent._base.frozen import freeze
+from jaxent.seismic.oscillators import make_oscillators
 
 PERIODS = np.array([0.004, 0.03, 0.3, 2, 20])
 
@@ -87,3 +89,10 @@ def test_gradients_of_a_large_batch_are_those_of_each_record(seed):
     records = np.random.default_rng(seed).standard_normal((64, 128)).astype(np.float32)
     slope = jax.grad(lambda record: seismic.response_spectrum(record, 0.04, np.geomspace(0.16, 1.28, 40)).sum())
     np.testing.assert_allclose(jax.jit(jax.vmap(slope))(records), list(map(jax.jit(slope), records)), atol=1e-4)
+
+
+def test_a_second_fit_finds_the_program_of_the_first():
+    """Compiled code is keyed on the program, and compiling is most of a short record's fit."""
+    banks = (make_oscillators(np.array([0.5, 2]) * scale, 0.02, 0.05, jnp.float32) for scale in (1, 1.1))
+    first, second = (freeze(bank, jnp.zeros(100), name="features") for bank in banks)
+    assert first.program == second.program
