@@ -50,14 +50,36 @@ class Step(NamedTuple):
     """Features that look dependent near the chains are dependent far from them too."""
 
 
+def _foreseen_sides(constraints: Constraints, moments: Moments, matrix: Array, now: Array) -> Array:
+    """The signs of the multipliers at the minimum of the dual's quadratic model, by accelerated proximal gradients."""
+    lower, upper = ((bound - moments.mean) / moments.unit for bound in (constraints.lower, constraints.upper))
+    rate = 1 / jnp.maximum(jnp.abs(matrix).sum(1), 1)
+
+    def iterate(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count = (index % 500).astype(now.dtype)
+        ahead = state[0] + count / (count + 3) * (state[0] - state[1])
+        moved = ahead - rate * matmul(matrix, ahead - now)
+        moved = moved - jnp.clip(moved, rate * lower, rate * upper)
+        return jnp.where(constraints.fixed, constraints.value * moments.unit, moved), state[0]
+
+    return jnp.sign(jnp.nan_to_num(jax.lax.fori_loop(0, 1500, iterate, (now, now))[0]))
+
+
 def _unbounded(
     constraints: Constraints, moments: Moments, multipliers: Array, residual: Array, free: Array, inequalities: bool
 ) -> tuple[Array, Array, Array]:
     """The Newton step in units; which multipliers it left free; and the side of zero that each must keep to."""
-    side = jnp.where(
-        constraints.lower == constraints.upper, 0, jnp.sign(jnp.where(multipliers == 0, residual, multipliers))
-    )
+    equal = constraints.lower == constraints.upper
+    side = jnp.where(equal, 0, jnp.sign(jnp.where(multipliers == 0, residual, multipliers)))
     now, goal = multipliers * moments.unit, constraints.value * moments.unit
+    if inequalities and isinstance(moments.curvature, Dense):
+        # A step that meets some bounds breaks others. Finding that out from the next sample would cost an iteration.
+        foreseen = _foreseen_sides(constraints, moments, moments.curvature.matrix, now)
+        loose = ~equal & ~constraints.fixed
+        bound = jnp.where(foreseen > 0, constraints.upper, constraints.lower)
+        joins = loose & (foreseen != 0) & (foreseen != side)
+        residual = jnp.where(joins, (moments.mean - bound) / moments.unit, residual)
+        side, free = jnp.where(joins, foreseen, side), jnp.where(loose, foreseen != 0, free)
 
     def solve(free: Array) -> Array:
         pinned = jnp.where(free, 0, goal - now)[:, None]
@@ -130,7 +152,8 @@ def newton_step(
         hidden = jnp.linalg.norm(inverse.unseen(cuts.rows), axis=0)
         resolved = jnp.all(hidden <= 0.02 * jnp.linalg.norm(cuts.rows, axis=0))
     after = multipliers + step / unit
-    after = jnp.where(free, jnp.where(side * after < 0, 0, after), jnp.where(share == 1, constraints.value, after))
+    strayed = (side * after < 0) & (side * multipliers >= 0)
+    after = jnp.where(free, jnp.where(strayed, 0, after), jnp.where(share == 1, constraints.value, after))
     length = squared(step)
     return Step(
         change=after - multipliers,
