@@ -41,9 +41,9 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def _options(kind: str) -> dict[str, Any] | None:
-    """The options of a kind that this platform and this version of XLA have a use for."""
-    return {name: value for name, value in _OPTIONS[kind].items() if _is_known(name, value)} if on_cpu() else None
+def _options(kind: str) -> dict[str, Any]:
+    """The options of a kind that this version of XLA knows."""
+    return {name: value for name, value in _OPTIONS[kind].items() if _is_known(name, value)}
 
 
 def inside_a_trace() -> bool:
@@ -66,7 +66,7 @@ def compiled(kind: str, *static: str, filtered: bool = False) -> Callable[[Calla
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            if inside_a_trace():
+            if inside_a_trace() or not on_cpu():
                 return variant(None)(*args, **kwargs)
             large = kind == "glue" and any(
                 getattr(leaf, "size", 0) > _GLUE_ENTRIES for leaf in jax.tree.leaves((args, kwargs))

@@ -26,8 +26,9 @@ def describe_device() -> str:
 @functools.cache
 def device_memory() -> float:
     """Bytes that the default device can hold; infinity where the system does not say."""
-    limits = [float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", "inf"))]
-    if on_cpu():
+    device = jax.local_devices()[0]
+    limits = [float((device.memory_stats() or {}).get("bytes_limit", "inf"))]
+    if device.platform == "cpu":
         with contextlib.suppress(AttributeError, ValueError, OSError):
             limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):

@@ -14,4 +14,4 @@ def test_sums_that_jaxlib_0_10_2_miscompiles(kind, seed):
 
 def test_an_unknown_option_does_not_cost_the_others(monkeypatch):
     monkeypatch.setitem(compiling._OPTIONS, "wide", {"xla_no_such_option": 1, "xla_backend_optimization_level": 1})
-    assert compiling._options("wide") in ({"xla_backend_optimization_level": 1}, None)
+    assert compiling._options("wide") == {"xla_backend_optimization_level": 1}

@@ -52,6 +52,14 @@ MODELS = [
 ]
 
 
+@pytest.fixture(autouse=True, scope="module")
+def traces_of_their_own():
+    """A trace holds the choices of its platform, so none may pass between this file and the others."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     def switch():
@@ -122,3 +130,10 @@ def test_sizes_follow_the_memory(as_on_a_gpu, monkeypatch):
     assert devices.per_device(256, 4096) == 4096
     monkeypatch.setattr(devices, "device_memory", lambda: 4e9)
     assert devices.per_device(256, 4096) == 1024
+
+
+def test_the_pretence_leaves_the_real_memory_known(as_on_a_gpu):
+    measure = devices.device_memory
+    measure.cache_clear()
+    as_on_a_gpu()
+    assert measure() < np.inf
