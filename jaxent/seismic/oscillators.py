@@ -66,55 +66,71 @@ def _blocks(acceleration: Array) -> tuple[Array, Array]:
     return jnp.concatenate([padded[:-1].reshape(count, -1), padded[_BLOCK::_BLOCK, None]], 1), within.reshape(count, -1)
 
 
-def _sweep(bank: Bank, blocks: Array, look: Any, seen: Any) -> Any:
+def _sweep(growth: Array, forcing: Array, blocks: Array, look: Any, seen: Any) -> Any:
     """Fold `look(seen, index, inputs, q)` over the blocks."""
-    (gr, gi), (fr, fi) = bank.growth, bank.forcing
+    (gr, gi), both = growth, jnp.concatenate(list(forcing), 1)
 
     def step(state: tuple[Array, Array, Any], block: tuple[Array, Array]) -> tuple[Any, None]:
-        (re, im, seen), inputs = state, block[1]
-        change = gr * re - gi * im + matmul(inputs, fr), gr * im + gi * re + matmul(inputs, fi)
-        return (re + change[0], im + change[1], look(seen, *block, (re, im))), None
+        (re, im, seen), (fr, fi) = state, jnp.split(matmul(block[1], both), 2)
+        return (re + (gr * re - gi * im + fr), im + (gr * im + gi * re + fi), look(seen, *block, (re, im))), None
 
     start = jnp.zeros_like(gr), jnp.zeros_like(gr), seen
     return jax.lax.scan(step, start, (jnp.arange(len(blocks), dtype=jnp.int32), blocks))[0][2]
 
 
-def _highest(bank: Bank, within: Any, inputs: Array, q: tuple[Array, Array]) -> Array:
+def _bits(array: Array) -> Array:
+    """Without the sign, these are ordered as the magnitudes are, with NaN the highest. They compare much faster."""
+    return jax.lax.bitcast_convert_type(array, np.dtype(f"uint{8 * array.dtype.itemsize}"))
+
+
+def _readings(bank: Bank, within: Array, inputs: Array, q: tuple[Array, Array]) -> list[Array]:
+    """The bits of those in one block."""
     forced = matmul(inputs, bank.forced.reshape(_BLOCK + 1, -1)).reshape(_BLOCK, -1)
-    readings = [within[k] * jnp.abs(forced[k] + bank.free[0, k] * q[0] + bank.free[1, k] * q[1]) for k in range(_BLOCK)]
-    return functools.reduce(jnp.maximum, readings)
+    return [_bits(within[k] * (forced[k] + bank.free[0, k] * q[0] + bank.free[1, k] * q[1])) for k in range(_BLOCK)]
+
+
+def _marked(bits: Array, step: int) -> Array:
+    """A magnitude whose last five bits give way to its step in the block and its sign."""
+    return (bits >> 4 << 5) | 2 * step | (bits >> (8 * bits.dtype.itemsize - 1))
 
 
 @jax.custom_jvp
-def peak_responses(bank: Bank, acceleration: Array) -> Array:
-    """Of one record, for each channel. It differentiates in the record only."""
+def _peaks(bank: Bank, places: Array, acceleration: Array) -> Array:
+    """Of one record, for each period. It differentiates in the record only."""
     blocks, within = _blocks(acceleration)
-    look = lambda peak, index, *block: jnp.maximum(peak, _highest(bank, within[index], *block))
-    return _sweep(bank, blocks, look, jnp.zeros_like(bank.growth[0]))
+
+    def look(peak: Array, index: Array, inputs: Array, q: tuple[Array, Array]) -> Array:
+        return functools.reduce(jax.lax.max, (bits << 1 for bits in _readings(bank, within[index], inputs, q)), peak)
+
+    peak = _sweep(bank.growth, bank.forcing, blocks, look, _bits(jnp.zeros_like(bank.growth[0])))
+    return jax.lax.bitcast_convert_type(peak[places].max(1) >> 1, blocks.dtype)
 
 
-@peak_responses.defjvp
-def _peak_responses_jvp(primals: tuple[Bank, Array], tangents: tuple[Bank, Array]) -> tuple[Array, Array]:
+@_peaks.defjvp
+def _peaks_jvp(primals: tuple[Bank, Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """Only the moment of each peak matters. Transposed, this is one cheap sweep backwards that stores nothing."""
-    bank, zeros = primals[0], jnp.zeros_like(primals[0].growth[0])
-    (blocks, within), changes = _blocks(primals[1]), _blocks(tangents[1])[0]
+    (bank, places, acceleration), zeros = primals, jnp.zeros_like(primals[0].growth[0])
+    (blocks, within), changes = _blocks(acceleration), _blocks(tangents[2])[0]
 
     def track(seen: tuple[Array, ...], index: Array, inputs: Array, q: tuple[Array, Array]) -> tuple[Array, ...]:
-        peak = _highest(bank, within[index], inputs, q)
-        return tuple(jnp.where(peak <= seen[0], old, new) for old, new in zip(seen, (peak, index, *q), strict=True))
+        peak = functools.reduce(jax.lax.max, map(_marked, _readings(bank, within[index], inputs, q), range(_BLOCK)))
+        peak = jax.lax.max(peak, seen[0])
+        return peak, *(jnp.where(peak == seen[0], old, new) for old, new in zip(seen[1:], (index, *q), strict=True))
 
-    peak, when, re, im = _sweep(bank, blocks, track, (zeros, jnp.zeros(zeros.shape, jnp.int32), zeros, zeros))
-    forced, free = bank.forced.transpose(2, 1, 0), bank.free.transpose(2, 1, 0)
-    operands = jnp.concatenate([blocks[when], re[:, None], im[:, None]], 1)
-    weights = jnp.concatenate([forced, free], 2)  # (channels, steps, operands)
-    # Term by term, which is faster than a sum over the axis, and which jaxlib 0.10.2 does not miscompile.
-    readings = within[when] * sum(weights[..., k] * operands[:, k, None] for k in range(_BLOCK + 3))
-    moment = jnp.arange(len(when)), jnp.argmax(jnp.abs(readings), 1)
-    slope = jnp.sign(readings[moment])[:, None] * weights[moment]
-    pick = lambda total, index, _, q: total + jnp.where(index == when, slope[:, -2] * q[0] + slope[:, -1] * q[1], 0)
+    seen = _sweep(bank.growth, bank.forcing, blocks, track, (_bits(zeros), zeros.astype(jnp.int32), zeros, zeros))
+    channel = places[jnp.arange(len(places)), seen[0][places].argmax(1)]
+    peak, when, re, im = (array[channel] for array in seen)
+    weights = jnp.concatenate([bank.forced, bank.free]).T[channel, ((peak >> 1) % _BLOCK).astype(jnp.int32)]
+    slope = jnp.where(peak < 2 * _BLOCK, 0, 1 - 2 * (peak & 1).astype(zeros.dtype))[:, None] * weights
+
+    def reading(inputs: Array, from_q: Array) -> Array:
+        return jnp.sum(slope[:, :-2] * inputs[when], 1) + from_q
+
     # The sweep is linear, so it is its own derivative. JAX 0.7 can transpose a loop only if it came from `jvp`.
-    carried = jax.jvp(lambda inputs: _sweep(bank, inputs, pick, zeros), (blocks,), (changes,))[1]
-    return peak, carried + jnp.sum(slope[:, :-2] * changes[when], 1)
+    pick = lambda total, index, _, q: total + jnp.where(index == when, slope[:, -2] * q[0] + slope[:, -1] * q[1], 0)
+    once = bank.growth[:, places[:, 0]], bank.forcing[..., places[:, 0]]  # The channels of a period share their q.
+    carried = jax.jvp(lambda inputs: _sweep(*once, inputs, pick, jnp.zeros_like(re)), (blocks,), (changes,))[1]
+    return reading(blocks, slope[:, -2] * re + slope[:, -1] * im), reading(changes, carried)
 
 
 class Oscillators(eqx.Module):
@@ -125,7 +141,9 @@ class Oscillators(eqx.Module):
     """(periods, substeps): each period's channels. After the last comes the input's own peak, the limit at T = 0."""
 
     def __call__(self, acceleration: Array) -> Array:
-        return jnp.append(peak_responses(self.bank, acceleration), jnp.abs(acceleration).max())[self.places].max(1)
+        last = self.bank.growth.shape[1] - 1
+        peaks = _peaks(self.bank, jnp.minimum(self.places, last), acceleration)
+        return jnp.where(self.places[:, 0] > last, jnp.abs(acceleration).max(), peaks)
 
 
 def make_oscillators(periods: np.ndarray, dt: float, damping: float, dtype: Any, samples: int = 10) -> Oscillators:

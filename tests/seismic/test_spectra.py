@@ -22,6 +22,15 @@ def by_scipy(record, dt, period, damping):
     return np.abs(signal.lsim(system, np.interp(times, dt * np.arange(len(record)), record), times)[1]).max()
 
 
+def spectrum_from_zero(record):
+    return seismic.response_spectrum(record, 0.01, [0, *PERIODS])
+
+
+@jax.jit
+def with_derivative(record, change):
+    return jax.jvp(spectrum_from_zero, (record,), (change,))
+
+
 @given(st.integers(0, 2**31), st.sampled_from([0.0, 0.05, 0.5]))
 def test_against_scipy(seed, damping):
     record = np.random.default_rng(seed).standard_normal(100).astype(np.float32)
@@ -53,6 +62,22 @@ def test_the_derivative_in_both_modes(seed, float64):
     expected = (spectrum(record + 1e-7 * change) - spectrum(record - 1e-7 * change)) / 2e-7
     np.testing.assert_allclose(jax.jvp(spectrum, (record,), (change,))[1], expected, rtol=1e-5)
     np.testing.assert_allclose(jax.jit(jax.jacrev(spectrum))(record) @ change, expected, rtol=1e-5)
+
+
+@given(st.integers(0, 2**31), st.sampled_from([1e-20, 1.0, -1e20]))
+def test_a_derivative_comes_with_the_same_spectrum(seed, scale):
+    """A spectrum is proportional to its record, so its derivative along the record is itself."""
+    record = (scale * np.random.default_rng(seed).standard_normal(100)).astype(np.float32)
+    expected = [np.abs(record).max(), *(by_scipy(record, 0.01, period, 0.05) for period in PERIODS)]
+    np.testing.assert_allclose(with_derivative(record, record), [expected, expected], rtol=1e-4)
+
+
+def test_rest_and_nan_come_through_a_derivative():
+    rest, ones = np.zeros(100, np.float32), np.ones(100, np.float32)
+    np.testing.assert_array_equal(np.asarray(with_derivative(rest, ones))[:, 1:], 0)
+    for nan in (np.nan, -np.nan):
+        broken = np.where(np.arange(100) == 40, np.float32(nan), ones)
+        assert np.isnan([with_derivative(broken, ones)[0], jax.jit(spectrum_from_zero)(broken)]).all()
 
 
 @pytest.mark.parametrize("component", ["360", "090"])
