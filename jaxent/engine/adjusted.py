@@ -166,23 +166,24 @@ class Trajectories(Kernel):
         balance = jnp.sqrt(jnp.maximum(1 - step**2 * self.curvature / 4, 0.3))
         drift, half_kick = (step * balance)[None], (step / balance / 2)[None]
 
-        def all_but_the_last_kick(coupled: bool) -> tuple[Array, Array]:
-            def leap(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-                position, velocity = state
-                push = half_kick * self.scales.pull(finite_or_zero(target.evaluate(position)[1]), coupled)
-                velocity = velocity - push
-                if target.space.has_walls:
-                    velocity = _reflect(velocity, self.scales.pull(target.wall_normal(position), coupled))
-                velocity = velocity - push
-                return position + drift * self.scales.push(velocity, coupled), velocity
+        # The potential appears once, since each copy of it would be compiled on its own.
+        def leap(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            position, velocity, _, gradient = state
+            normal = target.wall_normal(position) if target.space.has_walls else None
 
-            velocity = start.velocity - half_kick * self.scales.pull(start.gradient, coupled)
-            position = start.position + drift * self.scales.push(velocity, coupled)
-            return jax.lax.fori_loop(1, count, leap, (position, velocity))
+            def kick_and_drift(coupled: bool) -> tuple[Array, Array]:
+                push = half_kick * self.scales.pull(gradient, coupled)
+                moving = velocity - (index > 0).astype(push.dtype) * push  # This ends the step before.
+                if normal is not None:
+                    moving = _reflect(moving, self.scales.pull(normal, coupled))
+                moving = moving - push
+                return position + drift * self.scales.push(moving, coupled), moving
 
-        position, velocity = self._by_scales(all_but_the_last_kick)
-        energy, gradient = target.evaluate(position)
-        gradient = finite_or_zero(gradient)
+            moved = self._by_scales(kick_and_drift)
+            energy, force = target.evaluate(moved[0])
+            return *moved, energy, finite_or_zero(force)
+
+        position, velocity, energy, gradient = jax.lax.fori_loop(0, count, leap, start[:4])
         velocity = velocity - half_kick * self._by_scales(lambda coupled: self.scales.pull(gradient, coupled))
         return start._replace(position=position, velocity=velocity, energy=energy, gradient=gradient)
 

@@ -68,13 +68,12 @@ def ends(chains: Chains, rays: Rays) -> Array:
 
 def _cuts(law: Tilted, chains: Chains, rays: Rays) -> tuple[Cuts, Array]:
     """Each ray's cut, and the scale of its rise."""
-    far, near, base = (
-        ends(chains, rays),
-        law.values(chains.position),
-        over_chains(functools.partial(Target.energy, law)),
-    )
-    rows = law.values(far) - near[:, rays.origin]
-    rise = base(far) - base(chains.position)[rays.origin] + matmul(law.multipliers, rows)
+    far = ends(chains, rays)
+    points = jnp.concatenate([chains.position, far], axis=1)  # Together, the features are compiled once.
+    values, base = law.values(points), over_chains(functools.partial(Target.energy, law))(points)
+    near = values[:, : chains.count]
+    rows = values[:, chains.count :] - near[:, rays.origin]
+    rise = base[chains.count :] - base[rays.origin] + matmul(law.multipliers, rows)
     # So high that a bump out there would not show in any feature's mean.
     spread = near[:-1].std(1, keepdims=True)
     excess = jnp.max(jnp.where(spread > 0, jnp.abs(rows[:-1]) / spread, 0), axis=0)
