@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxent._base.checks import check_count, check_key, deliver, refuse_gradients
 from jaxent._base.chunks import Status, drive, not_started, uninterrupted
-from jaxent._base.compiling import compiled
+from jaxent._base.compiling import compiled, inside_a_trace
 from jaxent._base.devices import check_memory
 from jaxent.engine.adjusted import Adjusted
 from jaxent.engine.chains import Walk, advance, no_outcome, observe
@@ -18,6 +18,8 @@ from jaxent.engine.space import make_space
 from jaxent.engine.supports import sharp_supports
 from jaxent.engine.target import Target, freeze_potential, over_chains
 from jaxent.engine.warmup import History, natural_width, warm_up
+
+_LEAST_ROOM = 2**21  # Entries. All requests that fit get this much room, so that they share one compiled loop.
 
 
 class Ensemble(NamedTuple):
@@ -52,26 +54,28 @@ class _Blocks(NamedTuple):
     walk: Walk
     positions: Array
     filled: Array
+    wanted: Array
     status: Status
 
 
-@compiled("glue", "blocks")
-def _open_blocks(ensemble: Ensemble, key: Array, blocks: int) -> _Blocks:
+@compiled("glue", "wanted", "room")
+def _open_blocks(ensemble: Ensemble, key: Array, wanted: int, room: int) -> _Blocks:
     position = ensemble.walk.chains.position
-    room = jnp.zeros((blocks, *position.shape), position.dtype)
-    return _Blocks(ensemble.restart(key), room, jnp.zeros((), jnp.int32), not_started())
+    empty = jnp.zeros((room, *position.shape), position.dtype)
+    return _Blocks(ensemble.restart(key), empty, jnp.int32(0), jnp.int32(wanted), not_started())
 
 
 def _add_block(ensemble: Ensemble, state: _Blocks) -> _Blocks:
     # Two draws of one chain keep under 1% of their slowest correlation.
     walk = advance(ensemble.target, state.walk, jnp.ceil(5 * jnp.maximum(ensemble.memory, 1)).astype(jnp.int32))
-    filled, blocks = state.filled + 1, len(state.positions)
-    status = Status(filled >= blocks, walk.tally.gradients, filled.astype(jnp.float32) / blocks)
-    return _Blocks(walk, state.positions.at[state.filled].set(walk.chains.position), filled, status)
+    filled, wanted = state.filled + 1, state.wanted
+    status = Status(filled >= wanted, walk.tally.gradients, (filled / wanted).astype(jnp.float32))
+    return _Blocks(walk, state.positions.at[state.filled].set(walk.chains.position), filled, wanted, status)
 
 
 @compiled("setup", "count")
 def _points(target: Target, positions: Array, count: int) -> Any:
+    positions = positions[: math.ceil(count / positions.shape[2])]
     points = over_chains(target.space.point)(jnp.moveaxis(positions, 0, 1).reshape(positions.shape[1], -1)[:, :count])
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), points)
 
@@ -81,7 +85,8 @@ def fresh_draws(ensemble: Ensemble, key: Array, count: int, progress: bool | Non
     key, count, position = check_key(key), check_count(count, "n"), ensemble.walk.chains.position
     ensemble = refuse_gradients(ensemble, "Draws from Metropolis-adjusted chains cannot be differentiated.")
     check_memory(4 * count * len(position) * position.dtype.itemsize, f"{count:,} draws", "Ask for them in batches.")
-    state = _open_blocks(ensemble, key, math.ceil(count / position.shape[1]))
+    blocks = math.ceil(count / position.shape[1])
+    state = _open_blocks(ensemble, key, blocks, max(blocks, 0 if inside_a_trace() else _LEAST_ROOM // position.size))
     state = uninterrupted(drive(_add_block, ensemble, state, "sampling", progress))
     return _points(ensemble.target, state.positions, count)
 

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 from statistics_ import assert_follows, assert_mean, assert_within
+from storing import stored_model
 
 import jaxent
 from jaxent import maxent
+from jaxent.engine import fresh
 
 NAMES = ("x", "x2", "x3", "x4", "abs", "log", "log1m", "again")
 
@@ -67,6 +69,14 @@ def test_two_humps_against_quadrature(key):
     report = model.report
     assert report.iterations <= 12 and report.trace[report.iterations] < report.trace[0] / 20
     assert all(f" {name} " in str(report) for name in truth)
+
+
+def test_requests_of_different_sizes_share_one_loop(key, monkeypatch):
+    model, traces, add_block = stored_model("maxent"), [], fresh._add_block
+    monkeypatch.setattr(fresh, "_add_block", lambda *state: traces.append(1) or add_block(*state))
+    few, many = model.sample(key, 3), model.sample(key, 1000)
+    assert (len(few), len(many), len(traces)) == (3, 1000, 1)
+    np.testing.assert_allclose(few, many[:3], rtol=1e-5)
 
 
 def test_the_errors_of_the_multipliers_are_honest(key):
