@@ -142,8 +142,9 @@ def _open_sums(law: Tilted, window: Window, effort: Array) -> tuple[_Given, _Sum
 def _add_batch(given: _Given, sums: _Sums) -> _Sums:
     features, chains = sums.first.shape
     dense = features <= LARGEST_DENSE
-    # Few features make the Hessian cheap, and it may as well take many states.
-    wanted = max(least_states(features, chains), int(1e9 / features**2 / chains) if dense else 0)
+    wanted: Array | int = least_states(features, chains)
+    if dense:  # Few features make the Hessian cheap. In a long sample, its error would outweigh that of the means.
+        wanted = jnp.maximum(max(wanted, int(1e9 / features**2 / chains)), given.states // max(features // 100, 6))
 
     def fold(batch: _Sums, walk: Walk) -> _Sums:
         z = (given.law.values(walk.chains.position) - given.centre[:, None]) / given.scale[:, None]

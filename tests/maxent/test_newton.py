@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 from hypothesis import given
@@ -9,6 +10,7 @@ from jaxent.maxent.curvature import Dense, Moments
 from jaxent.maxent.newton import newton_step
 
 SIZE = 12
+step_of = jax.jit(newton_step, static_argnums=5)
 
 
 @given(st.integers(0, 2**31))
@@ -23,5 +25,5 @@ def test_one_step_solves_a_gaussian_problem_with_inequalities(number):
     ones, single = jnp.ones(SIZE), lambda array: jnp.asarray(array, jnp.float32)
     constraints = Constraints(-0.2 * ones, 0.2 * ones, ones < 0, 0 * ones)
     moments = Moments(single(untilted - covariance @ now), ones, 0 * ones, ones[:, None], Dense(single(covariance)))
-    step = newton_step(constraints, moments, single(now), single(100), None, True)
+    step = step_of(constraints, moments, single(now), single(100), None, True)
     np.testing.assert_allclose(untilted - covariance @ (now + np.asarray(step.change)), best, atol=1e-3)
