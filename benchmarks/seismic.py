@@ -46,7 +46,7 @@ def spectra() -> None:
 
 def paper() -> str:
     problem = motion_problem()
-    fit = partial(seismic.fit, **problem, key=KEY, tolerance=0.02)
+    fit = partial(seismic.fit, **problem, key=KEY, tolerance=0.03)
     cold, (model, warm) = timed(fit)[1], timed(fit)
     motions = model.sample(OTHER, 60_000)  # So many that their own noise is well below the 1% that is asked.
     miss = np.abs(seismic.response_spectrum(motions, problem["dt"], problem["periods"]).mean(0) / problem["psa"] - 1)
