@@ -129,6 +129,10 @@ def _decide(
         (worst <= tolerance) & (step.wanted <= small) & (variance <= enough) & ~unpinned & step.proper & source.settled
     )
 
+    # Among many features, that bound leaves room for a large error along one direction. So go on while the decrement
+    # is well above what the noise of two samples explains, and still falls.
+    gaining = (step.wanted > 2 * tolerance**2 + 4 * count * variance) & (first | (2 * step.wanted < last.wanted))
+
     # If ⟨λ, features − targets⟩ is positive everywhere, no law can meet the targets.
     target = moments.mean - step.residual * moments.unit
     direction = jnp.where(step.free, multipliers, 0)
@@ -149,10 +153,11 @@ def _decide(
     }
     streaks = jnp.where(jnp.stack([shows for shows, _ in symptoms.values()]), old.streaks + 1, 0)
     iterations = old.iterations + 1
+    done = met & (~gaining | (iterations >= MOST_ITERATIONS))
     verdicts = {
         Verdict.START: first & ~finite,
-        Verdict.CONVERGED: met & step.resolved,
-        Verdict.PRECISION: met,
+        Verdict.CONVERGED: done & step.resolved,
+        Verdict.PRECISION: done,
         Verdict.DEPENDENT: contradictory & (iterations < 3),
         **{verdict: streak >= limit for (verdict, (_, limit)), streak in zip(symptoms.items(), streaks, strict=True)},
         Verdict.SPREADING: jnp.any(

@@ -23,10 +23,17 @@ def test_a_gaussian_with_full_covariance_in_20_dimensions(key, seed):
     covariance = root @ root.T / 40 + 0.5
     targets = {"first": mean, "second": (covariance + np.outer(mean, mean))[upper]}
     features = lambda x: {"first": x, "second": jnp.outer(x, x)[upper]}
-    model = maxent.fit(features, targets, jnp.zeros(20), key=key, tolerance=0.03)
     precision = np.linalg.inv(covariance)
-    assert_within(model.multipliers["first"], -precision @ mean, model.stderr["first"])
-    assert_within(model.multipliers["second"], (precision * (1 - np.eye(20) / 2))[upper], model.stderr["second"])
+    for own in (key, *jax.random.split(key, 7)):
+        model = maxent.fit(features, targets, jnp.zeros(20), key=own, tolerance=0.03)
+        assert_within(model.multipliers["first"], -precision @ mean, model.stderr["first"])
+        assert_within(model.multipliers["second"], (precision * (1 - np.eye(20) / 2))[upper], model.stderr["second"])
+        # No single feature shows the narrowest direction. Noise alone, at a fifth of the tolerance in each of the 230
+        # features, gives the misfit below a mean of 230 × 0.006². A fit may stop within four times its noise.
+        half = np.zeros((20, 20))
+        half[upper] = model.multipliers["second"]
+        ratios = np.linalg.eigvals(covariance @ (half + half.T)).real
+        assert np.sum((ratios - 1) ** 2) / 2 < 4 * 230 * 0.006**2
 
 
 @pytest.mark.slow
