@@ -1,7 +1,7 @@
 """Regenerate the reference moments: `python -m benchmarks.engine.reference [target ...]`.
 
-Four targets have closed forms or float64 quadratures. The logistic one comes from a long run of BlackJAX's HMC,
-and the volatility one from importance sampling.
+They come from closed forms or float64 quadratures where those exist, from importance sampling for the volatility, and
+otherwise from a long run of BlackJAX's HMC. None comes from jaxent.
 """
 
 import json
@@ -16,6 +16,8 @@ import numpy as np
 from blackjax.mcmc.hmc import HMCState
 from scipy.stats import multivariate_t
 
+from benchmarks.engine.held_out import HELD_OUT, STUDENT_FREEDOM, STUDENT_SCALES, cell_counts
+from benchmarks.engine.sets import ALL_TARGETS
 from benchmarks.engine.targets import (
     REFERENCE_FILE,
     SCHOOL_EFFECTS,
@@ -80,6 +82,31 @@ def schools() -> Moments:
     outer = normal_moments(np.hstack([mean, log_scale]), 0.0)
     inner = normal_moments(scale * residuals / variance, errors**2 / variance)
     return Moments(*(weights @ np.concatenate([outer, inner], 2) / weights.sum()))
+
+
+def tails() -> Moments:
+    """The moments of Student's law."""
+    second = STUDENT_SCALES**2 * STUDENT_FREEDOM / (STUDENT_FREEDOM - 2)
+    return Moments(second, 3 * second**2 * (STUDENT_FREEDOM - 2) / (STUDENT_FREEDOM - 4))
+
+
+def large() -> Moments:
+    """Quadrature over the level, given which the log rates are independent."""
+    counts, cell_class, repeats = np.unique(cell_counts(), return_inverse=True, return_counts=True)
+    levels = np.linspace(0.35, 0.65, 301)  # 15 posterior standard deviations to either side
+    log_rates = np.linspace(-6, 6, 2401)
+    prior = np.exp(-(((log_rates - levels[:, None]) / 0.7) ** 2) / 2)
+    likelihood = np.exp(log_rates[:, None] * counts - np.exp(log_rates)[:, None])
+    evidence = prior @ likelihood
+    log_weights = np.log(evidence) @ repeats - levels**2 / 2
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+
+    def moment(order: int) -> np.ndarray:
+        by_count = weights @ ((prior * log_rates**order) @ likelihood / evidence)
+        return np.append(weights @ levels**order, by_count[cell_class])
+
+    return Moments(moment(2), moment(4))
 
 
 def sampled(target: Target, step: float, length: int) -> Moments:
@@ -178,6 +205,12 @@ SOURCES: dict[str, Callable[[], Moments]] = {
     "logistic": lambda: sampled(TARGETS["logistic"], step=0.5, length=7),
     "volatility": volatility,
     "schools": schools,
+    "lattice": lambda: sampled(HELD_OUT["lattice"], step=0.45, length=7),
+    "dense": lambda: sampled(HELD_OUT["dense"], step=0.5, length=7),
+    "groups": lambda: sampled(HELD_OUT["groups"], step=0.45, length=8),
+    "series": lambda: sampled(HELD_OUT["series"], step=0.5, length=7),
+    "tails": tails,
+    "large": large,
 }
 
 
@@ -186,6 +219,7 @@ def main(names: list[str]) -> None:
     rounded = lambda values: [float(f"{value:.7g}") for value in values]
     for name in names:
         second, fourth, error = SOURCES[name]()
+        second, fourth = map(ALL_TARGETS[name].by_class, (second, fourth))
         table = json.loads(REFERENCE_FILE.read_text()) if REFERENCE_FILE.exists() else {}
         spread = np.sqrt(fourth - second**2)
         table[name] = {"error": round(error, 5), "second_moment": rounded(second), "spread": rounded(spread)}

@@ -1,4 +1,4 @@
-"""The six densities of the engine benchmark, each a potential on a flat float32 vector."""
+"""The six densities on which jaxent's defaults were tuned, each a potential on a flat float32 vector."""
 
 import json
 from collections.abc import Callable
@@ -25,16 +25,28 @@ class Target:
     name: str
     potential: Potential
     init: jax.Array
+    accuracy: float = 0.01
+    """The largest error of any E[x_i²] that a run may have, in units of `spread`."""
+    classes: np.ndarray | None = None
+    """A label for each coordinate, from 0. Coordinates with one label have one law, and share their stored values."""
+
+    def by_class(self, values: np.ndarray) -> np.ndarray:
+        """From one value a coordinate to their mean in each class."""
+        return values if self.classes is None else np.bincount(self.classes, values) / np.bincount(self.classes)
+
+    def by_coordinate(self, values: np.ndarray) -> np.ndarray:
+        """From one value a class to one a coordinate."""
+        return values if self.classes is None else values[self.classes]
 
     @property
     def second_moment(self) -> np.ndarray:
         """E[x_i²]."""
-        return self._reference("second_moment")
+        return self.by_coordinate(self._reference("second_moment"))
 
     @property
     def spread(self) -> np.ndarray:
         """The standard deviation of x_i²."""
-        return self._reference("spread")
+        return self.by_coordinate(self._reference("spread"))
 
     @property
     def reference_error(self) -> np.ndarray:
