@@ -1,3 +1,5 @@
+import jaxlib
+
 from jaxent._base.devices import on_cpu
 from jaxent.cli import doctor, main
 
@@ -14,3 +16,19 @@ def test_the_doctor_sees_an_unused_card(tmp_path, monkeypatch, capsys):
 def test_the_self_check_can_fail(monkeypatch, capsys):
     monkeypatch.setattr(doctor, "matmul", lambda a, b: 1.001 * a @ b)
     assert main(["doctor"]) == 1 and "FAILED" in capsys.readouterr().err
+
+
+def test_a_miscompiled_sum_fails_the_check(monkeypatch, capsys):
+    monkeypatch.setattr(doctor, "_sums_are_right", lambda: False)
+    assert main(["doctor"]) == 1
+    assert "jaxlib!=0.10.2" in capsys.readouterr().err
+
+
+def test_a_cuda_plugin_for_another_jaxlib_is_named(tmp_path, monkeypatch):
+    for name, version in (("jax_cuda12_plugin", "0.4.1"), ("jax_cuda12_pjrt", jaxlib.__version__)):
+        folder = tmp_path / f"{name}-{version}.dist-info"
+        folder.mkdir()
+        (folder / "METADATA").write_text(f"Name: {name}\nVersion: {version}\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    (fault,) = doctor._plugin_faults()
+    assert "jax_cuda12_plugin 0.4.1" in fault and f"jax[cuda12]=={jaxlib.__version__}" in fault

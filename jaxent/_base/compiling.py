@@ -18,14 +18,12 @@ T = TypeVar("T")
 _SERIAL = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE", "xla_cpu_enable_concurrency_optimized_scheduler": False}
 # The older code generator compiles in half the time. Its code is about a fifth slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-# jaxlib 0.10.2 hands sums to a library that silently gets some of them wrong. This leaves it the matrix products alone.
-_SAFE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "loop": _SAFE | _SERIAL,
-    "wide": _SAFE,
-    "brief": _SAFE | _SERIAL | _QUICK,
-    "setup": _SAFE | _QUICK,
-    "glue": _SAFE | _QUICK | {"xla_backend_optimization_level": 0},
+    "loop": _SERIAL,
+    "wide": {},
+    "brief": _SERIAL | _QUICK,
+    "setup": _QUICK,
+    "glue": _QUICK | {"xla_backend_optimization_level": 0},
 }
 _current_trace = getattr(jax.extend.core, "take_current_trace", None) or jax.core.take_current_trace  # type: ignore[attr-defined]
 _GLUE_ENTRIES = 2**17  # Unoptimised code is about ten times slower, which only small arrays can afford.

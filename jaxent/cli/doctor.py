@@ -5,6 +5,7 @@ import importlib.metadata
 import math
 import os
 import platform
+import re
 import shutil
 import subprocess
 
@@ -28,8 +29,22 @@ def nvidia_cards() -> list[str]:
     return [line.split(" (UUID")[0] for line in listing.splitlines() if line.startswith("GPU")]
 
 
+def _plugin_faults() -> list[str]:
+    """A line for each CUDA plugin that was built for another jaxlib."""
+    jaxlib = importlib.metadata.version("jaxlib")
+    faults = []
+    for package in importlib.metadata.distributions():
+        plugin = re.fullmatch(r"jax[-_](cuda\d+)[-_](plugin|pjrt)", package.name or "")
+        if plugin and package.version != jaxlib:
+            faults.append(
+                f"WARNING: {package.name} {package.version} does not match jaxlib {jaxlib}, so the GPU may go unused. "
+                f"Run: pip install 'jax[{plugin[1]}]=={jaxlib}'"
+            )
+    return sorted(faults)
+
+
 def _sums_are_right() -> bool:
-    """Under plain `jax.jit`, which is how jaxent runs inside a user's own `jit`, `vmap` or `grad`."""
+    """A sum that jaxlib 0.10.2 miscompiles on a CPU."""
     random = np.random.default_rng(0)
     a, b, c = (
         random.normal(size=shape).astype(np.float32) for shape in ((1, 63, 16, 19), (64, 63, 1, 19), (64, 63, 16))
@@ -43,6 +58,8 @@ def run(options: argparse.Namespace) -> None:
         f"{name} {importlib.metadata.version(name)}" for name in ("jaxent", "jax", "jaxlib", "equinox")
     )
     print(f"{versions}; Python {platform.python_version()}")
+    for fault in _plugin_faults():  # Before the first use of a device, which such a plugin can make fail.
+        print(fault)
     print(f"Devices: {jax.device_count()} × {describe_device()}; {device_memory() / 1e9:,.1f} GB")
     if on_cpu() and (cards := nvidia_cards()):
         forced = os.environ.get("JAX_PLATFORMS") == "cpu"
@@ -55,9 +72,9 @@ def run(options: argparse.Namespace) -> None:
         f"Precision: {jnp.zeros(()).dtype} by default; matrix products are off by {own:.0e} (JAX's own: {default:.0e})"
     )
     if not _sums_are_right():
-        print(
-            "WARNING: this jaxlib miscompiles some large sums. jaxent avoids that, but cannot inside your own `jit`, "
-            "`vmap` or `grad`. Use another jaxlib, or set XLA_FLAGS=--xla_cpu_experimental_ynn_fusion_type=-reduce"
+        raise ConvergenceError(
+            "This jaxlib miscompiles some large sums, so results may be wrong and still look converged. Install "
+            "another: pip install --upgrade 'jax!=0.10.2' 'jaxlib!=0.10.2'"
         )
     print("Self-check: E[x²] under exp(−x⁴/4) ...", flush=True)
     found = jaxent.expect(jnp.square, lambda x: x**4 / 4, 0.0, key=jax.random.key(0), rtol=0.002, throw=True)

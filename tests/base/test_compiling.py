@@ -5,7 +5,7 @@ from jaxent._base import compiling
 
 
 @pytest.mark.parametrize("kind", compiling._OPTIONS)
-def test_sums_that_jaxlib_0_10_2_miscompiles(kind, seed):
+def test_the_installed_compiler_gets_large_sums_right(kind, seed):
     shapes = (1, 63, 16, 19), (64, 63, 1, 19), (64, 63, 16)
     arrays = [np.random.default_rng(seed).normal(size=shape).astype(np.float32) for shape in shapes]
     function = lambda a, b, c: c * (a * b).sum(3)
