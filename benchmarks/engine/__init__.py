@@ -1,1 +1,1 @@
-"""The sampling engine against BlackJAX: wall time to the same verified accuracy."""
+"""The sampling engine against BlackJAX and NumPyro: wall time to the same verified accuracy."""

@@ -1,59 +1,66 @@
-"""`python -m benchmarks.engine [word ...]`: the engine beside BlackJAX, and how it scales.
+"""`python -m benchmarks.engine [word ...]`: the engine beside its peers, and how it scales.
 
-The words "race" and "scaling" choose a part. Names of targets and of peers restrict the race.
+Each kind of word narrows the run, and a kind that is absent leaves its default:
+
+- parts: race, draws, scaling. Default: all three.
+- sets (tuning, held-out) and names of targets. Default: all twelve targets.
+- peers in the race: hmc, laps, nuts, chees, meads, mclmc. Default: the first three, and the best of the others.
+
+The word "all" races every peer, and runs the largest case of the draws.
 """
 
-import statistics
+import os
 import sys
 
-from benchmarks.engine import ours, peers, scaling
-from benchmarks.engine.measure import Measurement, measure
-from benchmarks.engine.targets import TARGETS, Target
-from jaxent._base.devices import describe_device
+# The first calls are timed in other processes, which need room on the same GPU. JAX reads this when it starts.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
-BUDGET = 6.0  # seconds for one rung of all seeds
+from benchmarks.engine import draws, race, scaling
+from benchmarks.engine.peers import PEERS
+from benchmarks.engine.sets import ALL_TARGETS, SETS
+from benchmarks.engine.targets import Target
+from jaxent._base.devices import describe_device, platform
 
-
-def race(target: Target, rivals: list[str]) -> dict[str, Measurement]:
-    """A peer is stopped once a run has taken twice jaxent's time, within limits of 3 and 10 seconds."""
-    results = {"jaxent": measure(ours.prepare(target), target, cap=15.0, budget=2 * BUDGET)}
-    cap = min(max(3.0, 2 * results["jaxent"].seconds), 10.0)
-    for peer in rivals:
-        results[peer] = measure(peers.prepare_best(target, peer), target, cap=cap, budget=BUDGET)
-    return results
+PARTS = ["race", "draws", "scaling"]
+OTHER_DEVICE = (
+    "The peers' settings were searched on a CPU. `python -m benchmarks.engine.search` tunes them for this device."
+)
 
 
-def seconds(result: Measurement) -> float:
-    return result.seconds if result.reached else max(result.seconds, result.forecast)
-
-
-def print_race(names: list[str], rivals: list[str]) -> None:
-    print("Seconds to the accuracy, with effective samples a second and seconds of compiling in brackets.")
-    print("~ marks a run that was stopped, and whose time is extrapolated by the 1/√n law.\n")
-    print(f"| target | jaxent | {' | '.join(rivals)} | best ÷ jaxent |\n{'|---' * (len(rivals) + 3)}|")
-    ratios = []
-    for name in names:
-        results = race(TARGETS[name], rivals)
-        cells = [
-            f"{'' if r.reached else '~'}{seconds(r):.3g} ({r.ess_per_second:,.0f}; {r.compile_seconds:.0f})"
-            for r in results.values()
-        ]
-        own, *others = map(seconds, results.values())
-        ratios.append([other / own for other in (*others, min(others))])
-        print(f"| {name} | {' | '.join(cells)} | {ratios[-1][-1]:.2f} |", flush=True)
-    means = (f"{statistics.geometric_mean(column):.1f}" for column in zip(*ratios, strict=True))
-    print(f"| geometric mean ÷ jaxent | 1 | {' | '.join(means)} |\n")
+def chosen_sets(words: list[str]) -> dict[str, list[Target]]:
+    """The targets that the words ask for, under the title of their set."""
+    everything = set(words).isdisjoint([*SETS, *ALL_TARGETS])
+    chosen = {}
+    for set_name, members in SETS.items():
+        if targets := [target for name, target in members.items() if everything or set_name in words or name in words]:
+            chosen[f"{set_name.capitalize()} targets"] = targets
+    return chosen
 
 
 def main(words: list[str]) -> None:
-    known = ["race", "scaling", *TARGETS, *peers.PEERS]
+    known = [*PARTS, *SETS, *ALL_TARGETS, *PEERS, "all"]
     if unknown := set(words) - set(known):
-        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(known)}.")
-    print(f"Device: {describe_device()}\n")
-    if set(words) != {"scaling"}:
-        print_race(*([name for name in every if name in words] or list(every) for every in (TARGETS, peers.PEERS)))
-    if not words or "scaling" in words:
-        scaling.main()
+        sys.exit(f"Unknown: {', '.join(sorted(unknown))}. Choose from {', '.join(known)}.")
+    parts = [part for part in PARTS if part in words] or PARTS
+    peers = [peer for peer in PEERS if peer in words or "all" in words]
+    sets = chosen_sets(words)
+    print(f"Device: {describe_device()}", flush=True)
+    if platform() != "cpu":
+        print(OTHER_DEVICE)
+    if "race" in parts:
+        print(f"\n## Race\n\n{race.LEGEND}")
+        for title, targets in sets.items():
+            race.print_table(title, targets, peers)
+    if "draws" in parts:
+        print(f"\n## Draws\n\n{draws.LEGEND}")
+        for title, targets in sets.items():
+            draws.print_table(title, targets, "all" in words)
+    if "scaling" in parts:
+        print(f"\n## Scaling\n\n{scaling.LEGEND}")
+        scaling.print_first_calls()
+        scaling.print_calls()
+        for title, targets in sets.items():
+            scaling.print_steps(title, targets)
 
 
 if __name__ == "__main__":

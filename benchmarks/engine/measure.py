@@ -2,7 +2,7 @@
 
 The error of a run is max_i |estimate of E[x_i²] − truth_i| / sd(x_i²), pooled over its chains and its draws after
 warm-up. The figure is the wall time, warm-up included and compilation apart, of the first run on a ladder of lengths
-whose median error over seeds is at most `ACCURACY`.
+whose median error over seeds is at most the target's `accuracy`.
 """
 
 import math
@@ -16,9 +16,14 @@ import numpy as np
 from benchmarks.engine.targets import Target
 from benchmarks.tools import timed
 
-ACCURACY = 0.01
-FIRST_LENGTH = 4
-FINEST_RUNG = 1.12  # ratio of two lengths tried in turn, near the accuracy
+FIRST_LENGTH = 4  # So short that the first rung times little but the warm-up.
+FINEST_RUNG = 1.15  # The ratio of two lengths tried in turn, near the accuracy: the resolution of the figure.
+COARSEST_RUNG = 4.0  # The errors of short runs predict too poorly for a longer leap.
+AIM = 0.7  # A rung aims at this share of the predicted length, so that the ladder comes to the accuracy from below.
+FAR = 1.4  # An error of this many accuracies takes a run twice as long to remove.
+MOST_SEEDS = 15  # Both counts are odd, so that the median is a majority.
+FEWEST_SEEDS = 3
+SHORT_RUN = 0.2  # Seconds. Below them the pauses between stages count, so a staged run is timed again in one piece.
 
 # run(key, iterations) -> (means of x², their standard errors, gradients used): a whole run, adaptation included.
 # `iterations` is a Python int, and a new value must not recompile.
@@ -39,20 +44,13 @@ class Resumable:
 
 @dataclass(frozen=True)
 class Measurement:
-    """Medians over seeds. If the accuracy was not `reached`, they describe the longest run that was tried."""
+    """If the accuracy was not `reached`, this describes the longest run that was tried, and the times are bounds."""
 
     reached: bool
-    seconds: float  # a lower bound unless `reached`
-    error: float
+    seconds: float  # the median over seeds
+    cold_seconds: float  # `seconds`, plus what the first call took beyond a second one of the same length
     iterations: int
-    gradients: float
-    ess_per_second: float  # of the worst x_i², warm-up included
-    compile_seconds: float
     seeds: int
-    forecast: float  # of `seconds`, from the standard errors: far less noisy, and known even if not `reached`
-
-    def __str__(self) -> str:
-        return f"{'' if self.reached else '> '}{self.seconds:.3g} s"
 
 
 class Outcome(NamedTuple):
@@ -74,9 +72,13 @@ class Trial:
     """One seed of a sampler."""
 
     def __init__(self, run: Run, target: Target, seed: int) -> None:
-        self.run, self.key = run, jax.random.key(seed)
-        self.truth, self.spread = target.second_moment, target.spread
-        self.state, self.length, self.seconds = None, 0, 0.0
+        self.run = run
+        self.key = jax.random.key(seed)
+        self.truth = target.second_moment
+        self.spread = target.spread
+        self.state = None
+        self.length = 0
+        self.seconds = 0.0
 
     def whole(self, iterations: int) -> Outcome:
         """Run from the start."""
@@ -89,7 +91,8 @@ class Trial:
         if self.state is None:
             self.state, self.seconds = timed(self.run.start, self.key)
         self.state, seconds = timed(self.run.advance, self.state, iterations - self.length)
-        self.length, self.seconds = iterations, self.seconds + seconds
+        self.length = iterations
+        self.seconds += seconds
         return self._score(self.run.read(self.state), self.seconds)
 
     def _score(self, result: tuple[Any, Any, Any], seconds: float) -> Outcome:
@@ -102,53 +105,54 @@ def median(outcomes: list[Outcome], field: str) -> float:
     return float(np.median([getattr(outcome, field) for outcome in outcomes]))
 
 
-def effective_samples(outcomes: list[Outcome]) -> float:
-    """The effective size of one run in its worst coordinate. It counts variance and ignores any bias."""
-    return float(1 / np.mean([outcome.stderr**2 for outcome in outcomes], 0).max())
-
-
-def expected_error(outcomes: list[Outcome]) -> float:
-    """The median error that the standard errors predict, or the real one where that shows a bias."""
+def predicted_error(outcomes: list[Outcome]) -> float:
+    """The median error that the standard errors predict. It is far less noisy than the real one, but blind to bias."""
     stderr = np.sqrt(np.mean([outcome.stderr**2 for outcome in outcomes], 0))
-    predicted = np.median(np.abs(np.random.default_rng(0).standard_normal((999, stderr.size)) * stderr).max(1))
-    return max(float(np.nan_to_num(predicted, nan=np.inf)), median(outcomes, "error") / 1.3)
+    normals = np.random.default_rng(0).standard_normal((min(999, 1 + 10**5 // stderr.size), stderr.size))
+    return float(np.nan_to_num(np.median(np.abs(normals * stderr).max(1)), nan=np.inf))
 
 
-def measure(
-    run: Run, target: Target, *, seeds: int = 15, cap: float = 15.0, budget: float = 20.0, first_seed: int = 0
-) -> Measurement:
+def run_rung(trials: list[Trial], iterations: int, accuracy: float) -> tuple[bool, list[Outcome]]:
+    """Whether most seeds meet the accuracy at this length, and the outcomes of as many seeds as it took to know.
+
+    One seed decides alone if both its error and its standard errors say that the accuracy is still far.
+    """
+    outcomes: list[Outcome] = []
+    for trial in trials:
+        outcomes.append(trial.lengthen(iterations))
+        if len(outcomes) == 1 and min(outcomes[0].error, predicted_error(outcomes)) > FAR * accuracy:
+            return False, outcomes
+        passes = sum(outcome.error <= accuracy for outcome in outcomes)
+        if max(passes, len(outcomes) - passes) > len(trials) / 2:
+            break
+    return passes > len(trials) / 2, outcomes
+
+
+def measure(run: Run, target: Target, *, cap: float, budget: float) -> Measurement:
     """Lengthen `run` until it meets the accuracy, or until one run takes `cap` seconds.
 
-    Each rung goes half-way to the length that the 1/√n law predicts, and only the real error ends the ladder.
-    The last seeds are dropped, two at a time, when a run of each would take over `budget` seconds in all.
+    The 1/√n law chooses the lengths to try, and only the real error ends the ladder. The last seeds are dropped, two at
+    a time, when a run of each would take over `budget` seconds in all.
     `run` must not have been called yet, or its compilation goes uncounted.
     """
-    trials = [Trial(run, target, first_seed + seed) for seed in range(seeds)]
-    cold = trials[0].whole(FIRST_LENGTH).seconds
-    outcomes = [trials[0].lengthen(FIRST_LENGTH)]
-    iterations, overhead = FIRST_LENGTH, outcomes[0].seconds
-    expected = overhead
+    trials = [Trial(run, target, seed) for seed in range(MOST_SEEDS)]
+    iterations = FIRST_LENGTH
+    first_call = trials[0].whole(iterations).seconds
+    shortest = trials[0].lengthen(iterations).seconds
+    expected = shortest
     while True:
-        while len(trials) > 3 and len(trials) * expected > budget:
+        while len(trials) > FEWEST_SEEDS and len(trials) * expected > budget:
             del trials[-2:]
-        outcomes = [trial.lengthen(iterations) for trial in trials]
-        error, seconds = median(outcomes, "error"), median(outcomes, "seconds")
-        if error <= ACCURACY or seconds >= cap:
+        reached, outcomes = run_rung(trials, iterations, target.accuracy)
+        seconds = median(outcomes, "seconds")
+        if reached or seconds >= cap:
             break
-        sampling = max(seconds - overhead, 0.1 * seconds)
-        growth = min((error / ACCURACY) ** 2 / 2, 4.0, 1 + (cap - seconds) / sampling)
+        sampling = max(seconds - shortest, 0.1 * seconds)  # The floor keeps a noisy clock from making it nil.
+        error = min(median(outcomes, "error"), predicted_error(outcomes))
+        growth = min(AIM * (error / target.accuracy) ** 2, COARSEST_RUNG, 1 + (cap - seconds) / sampling)
         growth = max(growth, FINEST_RUNG)
-        iterations, expected = math.ceil(growth * iterations), seconds + (growth - 1) * sampling
-    if seconds < 0.5:  # short enough for the pauses between stages to count
-        seconds = median([trial.whole(iterations) for trial in trials], "seconds")
-    return Measurement(
-        reached=error <= ACCURACY,
-        seconds=seconds,
-        error=error,
-        iterations=iterations,
-        gradients=median(outcomes, "gradients"),
-        ess_per_second=effective_samples(outcomes) / seconds,
-        compile_seconds=max(cold - overhead, 0.0),
-        seeds=len(trials),
-        forecast=overhead + max(seconds - overhead, 0.1 * seconds) * (expected_error(outcomes) / ACCURACY) ** 2,
-    )
+        iterations = math.ceil(growth * iterations)
+        expected = seconds + (growth - 1) * sampling
+    if isinstance(run, Resumable) and seconds < SHORT_RUN:
+        seconds = median([trial.whole(iterations) for trial in trials[:FEWEST_SEEDS]], "seconds")
+    return Measurement(reached, seconds, seconds + max(first_call - shortest, 0.0), iterations, len(trials))

@@ -1,4 +1,4 @@
-"""Compile time, memory against steps, time against chains, and the cost of a step beside its bare gradient."""
+"""What the engine's calls cost: compiling, memory, keeping draws, more chains, and a step beside its bare gradient."""
 
 import warnings
 from functools import partial
@@ -8,61 +8,108 @@ import jax.numpy as jnp
 
 import jaxent
 from benchmarks.engine import ours
+from benchmarks.engine.tables import figure, print_header, print_row
 from benchmarks.engine.targets import TARGETS, Target
 from benchmarks.tools import in_new_process, peak_megabytes, timed, warm_and_compile
-from jaxent._base.compiling import compiled
-from jaxent.engine.target import over_chains
 
 QUARTIC = TARGETS["quartic"]
+REPEATS = 3  # The fastest of them counts.
+FEW_STEPS = 8  # A run of this length times little but the warm-up.
+MEMORY_STEPS = (10**3, 10**5)
+CHAIN_COUNTS = (1_000, 2_000, 2_048, 10_000, 100_000)  # 2,048 beside 2,000 shows any cost of power-of-two strides.
+KEPT_CHAINS = 2048  # The default of `sample`.
+KEPT_DRAWS = 400
+BANANA_CHAINS = (2048, 4096)  # The default, and the ensemble of LAPS's paper.
+STEP_SECONDS = 0.3  # A run is lengthened until it takes this much beyond its warm-up.
+BARE_CHAINS = 256
+BARE_STEPS = 300
+
+LEGEND = "On the quartic chain unless a row names another target."
 
 
-def cold_start(steps: int) -> tuple[float, float]:
-    """Seconds of tracing and compiling, and the peak memory after `steps` transitions."""
-    run, key = ours.prepare(QUARTIC), jax.random.key(0)
-    compiling = warm_and_compile(partial(run, key, 4))[2]
-    jax.block_until_ready(run(key, steps))
-    return compiling, peak_megabytes()
+def first_expect() -> tuple[float, list[float]]:
+    """Seconds of the first call, and the peak memory after each of `MEMORY_STEPS`."""
+    run = partial(ours.prepare(QUARTIC), jax.random.key(0))
+    seconds = timed(run, FEW_STEPS)[1]
+    peaks = []
+    for steps in MEMORY_STEPS:
+        jax.block_until_ready(run(steps))
+        peaks.append(peak_megabytes())
+    return seconds, peaks
 
 
-def new_arguments() -> tuple[float, float]:
-    """Seconds of a first call, and of a second with other arguments."""
+def first_sample() -> tuple[float, float]:
+    """Seconds of a first call with every default, and of a second with other arguments."""
+    warnings.simplefilter("ignore", jaxent.ConvergenceWarning)
     potential = lambda x, centre: QUARTIC.potential(x - centre)
-    call = lambda centre: jaxent.expect(
-        lambda x, _: x**2, potential, QUARTIC.init, key=jax.random.key(0), args=(centre,)
-    )
+    call = lambda centre: jaxent.sample(potential, QUARTIC.init, key=jax.random.key(0), args=(centre,)).draws
     return timed(call, 0.0)[1], timed(call, 1.0)[1]
 
 
-def nanoseconds_a_gradient(target: Target, steps: int, chains: int | None = None) -> float:
+def sample_over_expect(target: Target) -> float:
+    """The ratio of their times, for the same chains and the same transitions after the warm-up."""
+    key = jax.random.key(0)
+    sample = partial(ours.prepare_draws(target, chains=KEPT_CHAINS, draws=KEPT_DRAWS, thin=1), key)
+    expect = partial(ours.prepare(target, chains=KEPT_CHAINS), key, KEPT_DRAWS)
+    return warm_and_compile(sample, REPEATS)[1] / warm_and_compile(expect, REPEATS)[1]
+
+
+def gradients_before_first_draw(target: Target, chains: int) -> float:
+    """Those of one chain."""
+    return float(ours.prepare_draws(target, chains=chains, draws=1)(jax.random.key(0)).report.gradients) / chains
+
+
+def nanoseconds_a_step(target: Target, chains: int | None = None) -> float:
     """The extra time of a longer run over its extra gradients, so without the warm-up."""
-    run, key = ours.prepare(target, chains=chains), jax.random.key(0)
-    (short, early, _), (long, late, _) = (warm_and_compile(partial(run, key, n), 3) for n in (8, steps))
-    return 1e9 * (late - early) / float(long[2] - short[2])
+    run = partial(ours.prepare(target, chains=chains), jax.random.key(0))
+    short, early, _ = warm_and_compile(partial(run, FEW_STEPS))
+    steps = FEW_STEPS
+    late = early
+    while late - early < max(STEP_SECONDS, early / 2):
+        steps *= 3
+        long, late = timed(run, steps)
+    late = min(late, timed(run, steps)[1])
+    early = min(early, timed(run, FEW_STEPS)[1])
+    return 1e9 * (late - early) / (float(long[2]) - float(short[2]))
 
 
-def nanoseconds_a_bare_gradient(target: Target, chains: int = 256, steps: int = 500) -> float:
-    """Gradient descent in the engine's layout and with its compiler options."""
+def nanoseconds_a_bare_gradient(target: Target) -> float:
+    """Gradient descent under a plain `jax.jit`, with the chains first or last, whichever is faster."""
 
-    @compiled("loop")
-    def descend(x: jax.Array) -> jax.Array:
-        gradient = jax.grad(lambda x: over_chains(target.potential)(x).sum())
-        return jax.lax.fori_loop(0, steps, lambda _, x: x - 1e-6 * gradient(x), x)
+    def seconds(axis: int) -> float:
+        gradient = jax.vmap(jax.grad(target.potential), axis, axis)
+        descend = jax.jit(lambda x: jax.lax.fori_loop(0, BARE_STEPS, lambda _, x: x - 1e-6 * gradient(x), x))
+        start = jnp.moveaxis(jnp.full((BARE_CHAINS, target.init.size), 0.1), 0, axis)
+        return warm_and_compile(partial(descend, start), REPEATS)[1]
 
-    start = jnp.full((target.init.size, chains), 0.1)
-    return 1e9 * warm_and_compile(partial(descend, start), 3)[1] / (chains * steps)
+    return 1e9 * min(seconds(0), seconds(1)) / (BARE_CHAINS * BARE_STEPS)
 
 
-def main() -> None:
-    warnings.simplefilter("ignore", jaxent.ConvergenceWarning)
-    for steps in (10**3, 10**5):
-        compiling, memory = in_new_process("benchmarks.engine.scaling", "cold_start", steps)
-        print(f"Quartic, {steps:,} steps: compiling {compiling:.1f} s, peak memory {memory:.0f} MB")
-    print("First call {:.2f} s; second, with new args, {:.3f} s".format(*new_arguments()))
-    for chains in (10**3, 10**4, 10**5):
-        cost = nanoseconds_a_gradient(QUARTIC, 8 + 2 * 10**6 // chains, chains)
-        print(f"{chains:,} chains: {cost:.0f} ns a step of one chain", flush=True)
-    print("\n| target | step (ns) | bare gradient (ns) | ratio |\n|---|---|---|---|")
-    for name, target in TARGETS.items():
-        step = nanoseconds_a_gradient(target, 2000 if target.init.size < 30 or name == "quartic" else 200)
+def print_first_calls() -> None:
+    print_header("First calls, each in a fresh process", ["quantity", "value"])
+    first, second = in_new_process(__name__, "first_sample")
+    print_row(["first `sample`", f"{figure(first)} s"])
+    print_row(["second `sample`, with new `args`", f"{figure(second)} s"])
+    first, peaks = in_new_process(__name__, "first_expect")
+    print_row(["first `expect`", f"{figure(first)} s"])
+    for steps, peak in zip(MEMORY_STEPS, peaks, strict=True):
+        print_row([f"peak memory of `expect` after {steps:,} transitions", f"{peak:.0f} MB"])
+
+
+def print_calls() -> None:
+    print_header("Warm calls", ["quantity", "value"])
+    ratio = sample_over_expect(QUARTIC)
+    print_row([f"`sample` ÷ `expect`, {KEPT_CHAINS:,} chains and {KEPT_DRAWS} transitions", f"{ratio:.2f}"])
+    for chains in CHAIN_COUNTS:
+        print_row([f"a step of one chain among {chains:,}", f"{figure(nanoseconds_a_step(QUARTIC, chains))} ns"])
+    for chains in BANANA_CHAINS:
+        gradients = gradients_before_first_draw(TARGETS["banana"], chains)
+        print_row([f"banana, {chains:,} chains: gradients of each before its first draw", f"{gradients:,.0f}"])
+
+
+def print_steps(title: str, targets: list[Target]) -> None:
+    print_header(title, ["target", "a step of one chain (ns)", "its bare gradient (ns)", "ratio"])
+    for target in targets:
+        step = nanoseconds_a_step(target)
         bare = nanoseconds_a_bare_gradient(target)
-        print(f"| {name} | {step:.3g} | {bare:.3g} | {step / bare:.1f} |", flush=True)
+        print_row([target.name, figure(step), figure(bare), f"{step / bare:.1f}"])
