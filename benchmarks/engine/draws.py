@@ -21,7 +21,7 @@ DRAWS = {
     "gaussian": 25,
     "banana": 400,
     "logistic": 50,
-    "volatility": 25,
+    "volatility": 50,
     "schools": 400,
     "lattice": 200,
     "dense": 200,

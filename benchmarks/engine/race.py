@@ -12,7 +12,8 @@ from benchmarks.engine.targets import Target
 ALWAYS_RACED = ["hmc", "laps", "nuts"]  # Of the other peers, only the one that the search found fastest.
 LONGEST_RUN = 15.0  # Seconds. Any sampler is stopped after a run this long.
 PATIENCE = 2.0  # A peer is stopped after a run this many times as long as the best peer's: it can no longer win.
-RUNG_BUDGET = 2.0  # Seconds for one run of each seed. Beyond them, there are fewer seeds.
+MOST_GRACE = 1.5  # Seconds beyond the best peer's time. It limits the patience where runs are long.
+RUNG_BUDGET = 1.5  # Seconds for one run of each seed. Beyond them, there are fewer seeds.
 
 LEGEND = """Seconds until every E[x_i²] is within the accuracy, warm-up included. In brackets: cold, with compiling.
 "> t" is a sampler that was stopped after a run of t seconds. An empty cell was not raced."""
@@ -44,7 +45,8 @@ def race_peers(target: Target, peers: list[str]) -> dict[str, Measurement]:
         run = ensemble.prepare(target, peer, **settings.load(target, peer))
         results[peer] = measure(run, target, cap=cap, budget=RUNG_BUDGET)
         if results[peer].reached:
-            cap = min(cap, PATIENCE * results[peer].seconds)
+            seconds = results[peer].seconds
+            cap = min(cap, PATIENCE * seconds, seconds + MOST_GRACE)
     return results
 
 
