@@ -1,4 +1,8 @@
-"""The peers' settings on each target, as `search` found them."""
+"""The peers' settings on each target.
+
+They come from `search`, whose short runs can miss a small bias. Where a full run showed one, the setting was then made
+more cautious: MCLMC on the Gaussian, and ChEES and the burn-in of HMC on the volatility.
+"""
 
 import json
 from pathlib import Path
