@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CUDA := $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo ,cuda)
 
-.PHONY: demo test test-slow check release-check bench papers lock
+.PHONY: demo test test-slow check release-check gpu-check gpu-counts bench papers lock
 
 demo: $(VENV)/.with-plot
 	$(BIN)/jaxent demo
@@ -24,11 +24,19 @@ check: $(VENV)/.with-dev
 release-check: $(VENV)/.with-dev
 	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2 tests/release
 
+# XLA's real GPU compiler runs without a GPU. Its 1.2 GB get an environment of their own.
+gpu-check: $(VENV)-gpu/.ready
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/pytest tests/gpu
+
+gpu-counts: $(VENV)-gpu/.ready
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/python -m benchmarks.gpu
+
 papers: $(VENV)/.with-plot
 	$(BIN)/python -m benchmarks.papers
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.engine
+	$(if $(CUDA),$(BIN)/python -m benchmarks.gpu)
 
 lock: $(VENV)/.with-dev
 	$(BIN)/python -m pip install --quiet uv
@@ -41,4 +49,10 @@ $(BIN)/python:
 
 $(VENV)/.with-%: pyproject.toml requirements.lock | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable '.[$*$(CUDA)]'
+	touch $@
+
+$(VENV)-gpu/.ready: pyproject.toml requirements.lock
+	$(PYTHON) -m venv $(VENV)-gpu
+	$(VENV)-gpu/bin/python -m pip install --quiet --constraint requirements.lock --editable . \
+		jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12 hypothesis pytest
 	touch $@

@@ -9,21 +9,22 @@ from typing import TYPE_CHECKING, Any
 from jaxent._base.errors import ConvergenceError, ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
-    from jaxent.engine.adjusted import Adjusted, Hamiltonian
-    from jaxent.engine.calls import expect, sample
-    from jaxent.engine.classic import Gibbs, RandomWalk
-    from jaxent.engine.estimates import Estimate
-    from jaxent.engine.report import Report
+    from jaxent.engine.api import expect, sample
+    from jaxent.engine.diagnostics.report import Report
+    from jaxent.engine.estimators.expectation import Estimate
+    from jaxent.engine.kernels.gibbs import Gibbs
+    from jaxent.engine.kernels.hamiltonian import Adjusted, Hamiltonian
+    from jaxent.engine.kernels.langevin import BAOAB, AdaptiveVerlet, Euler, SemiImplicit, StormerVerlet
+    from jaxent.engine.kernels.metropolis import RandomWalk
+    from jaxent.engine.kernels.tempering import Tempered
     from jaxent.engine.run import Run
-    from jaxent.engine.supports import Box, Polytope, Positive, PositiveDefinite, Region, Smoothed
-    from jaxent.engine.tempering import Tempered
-    from jaxent.engine.unadjusted import BAOAB, AdaptiveVerlet, Euler, SemiImplicit, StormerVerlet
+    from jaxent.engine.targets.supports import Box, Polytope, Positive, PositiveDefinite, Region, Smoothed
     from jaxent.io.models import load, save
     from jaxent.io.motions import read_record, read_spectrum, write_record
     from jaxent.io.tables import read_table
     from jaxent.io.vtk import write_vtk
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BAOAB",
@@ -61,15 +62,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "engine.adjusted": ("Adjusted", "Hamiltonian"),
-    "engine.calls": ("expect", "sample"),
-    "engine.classic": ("Gibbs", "RandomWalk"),
-    "engine.estimates": ("Estimate",),
-    "engine.tempering": ("Tempered",),
-    "engine.report": ("Report",),
+    "engine.kernels.hamiltonian": ("Adjusted", "Hamiltonian"),
+    "engine.api": ("expect", "sample"),
+    "engine.kernels.gibbs": ("Gibbs",),
+    "engine.kernels.metropolis": ("RandomWalk",),
+    "engine.estimators.expectation": ("Estimate",),
+    "engine.kernels.tempering": ("Tempered",),
+    "engine.diagnostics.report": ("Report",),
     "engine.run": ("Run",),
-    "engine.supports": ("Box", "Polytope", "Positive", "PositiveDefinite", "Region", "Smoothed"),
-    "engine.unadjusted": ("BAOAB", "AdaptiveVerlet", "Euler", "SemiImplicit", "StormerVerlet"),
+    "engine.targets.supports": ("Box", "Polytope", "Positive", "PositiveDefinite", "Region", "Smoothed"),
+    "engine.kernels.langevin": ("BAOAB", "AdaptiveVerlet", "Euler", "SemiImplicit", "StormerVerlet"),
     "io.models": ("load", "save"),
     "io.motions": ("read_record", "read_spectrum", "write_record"),
     "io.tables": ("read_table",),

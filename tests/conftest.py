@@ -9,16 +9,10 @@ import hypothesis
 import jax
 import pytest
 
-from jaxent._base import compiling
-
 # With a core of its own, a worker is much faster: XLA then hands no tiny kernels from thread to thread.
 if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
     cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
     os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % workers :: workers] or cores)
-
-# Compiling is most of the suite's time, so long loops take the quicker code generator too. The tests of the command
-# line and of the notebooks start processes of their own, which use the shipped options.
-compiling._OPTIONS["loop"] = compiling._OPTIONS["brief"]
 
 # The command line keeps compiled code. That of the tests does not belong in the user's own cache.
 # Each worker has a folder, because two that import ArviZ at once collide on a file that it keeps there.

@@ -10,8 +10,7 @@ import jaxent
 
 PACKAGES = {"jaxent": jaxent} | {name: getattr(jaxent, name) for name in jaxent._PACKAGES}
 # The classes of these packages that users build themselves. The others are results.
-BUILT = ("jaxent.engine.adjusted", "jaxent.engine.classic", "jaxent.engine.tempering", "jaxent.engine.unadjusted")
-BUILT += ("jaxent.engine.supports", "jaxent.fields.", "jaxent.maxent.constraints")
+BUILT = ("jaxent.engine.kernels.", "jaxent.engine.targets.supports", "jaxent.fields.", "jaxent.maxent.constraints")
 INTERNAL = {"forward", "backward", "table", "on_host"}  # How one kind of marginal is told from another.
 
 

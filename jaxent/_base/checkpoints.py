@@ -123,6 +123,10 @@ class Stage:
         leaves, structure = jax.tree.flatten(first)
         return jax.tree.unflatten(structure, list(map(like, self._journal.states[self._name], leaves)))
 
+    def spendable(self, state: T) -> T:
+        """The state, or a copy of it if a checkpoint may still have to write it."""
+        return state if self._journal is None else jax.tree.map(jnp.copy, state)
+
     def record(self, state: Any) -> None:
         if (journal := self._journal) is not None:
             others = {name: kept for name, kept in journal.states.items() if not name.startswith(f"{self._name}.")}

@@ -4,9 +4,12 @@ A chunk's length follows the clock, but it only decides where the host looks in.
 device after each round, so the result does not depend on timing.
 """
 
+import contextlib
 import functools
+import signal
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -50,11 +53,38 @@ def repeat(round_: Callable[[Any, S], S], given: Any, state: S, quota: Any = np.
     )
 
 
-_REPEATS = {kind: compiled(kind, "round_")(repeat) for kind in ("loop", "brief")}
+def _repeat_in_place(round_: Callable[[Any, S], S], given: Any, state: Any, room: Any, quota: Any) -> S:
+    return repeat(round_, given, state if room is None else state._replace(room=room), quota)
 
 
-def _chunk(kind: str, round_: Callable[[Any, S], S], given: Any, state: S, quota: float) -> S:
-    return _REPEATS[kind](round_, given, state, jax.device_put(np.float32(quota)))
+_REPEATS = {kind: compiled(kind, "round_", donated=("room",))(_repeat_in_place) for kind in ("loop", "brief")}
+
+
+def _chunk(kind: str, round_: Callable[[Any, S], S], given: Any, state: Any, quota: float) -> S:
+    """A state's field `room`, if it has one, is too large to copy. It is written in place, so the old one is spent."""
+    room = getattr(state, "room", None)
+    rest = state if room is None else state._replace(room=None)
+    return _REPEATS[kind](round_, given, rest, room, jax.device_put(np.float32(quota)))
+
+
+@contextlib.contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """Hold back Ctrl-C until the block has ended. In between, the old state is spent and the new one not yet kept."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
+        yield
+        return
+    heard = []
+    handler = signal.signal(signal.SIGINT, lambda *_: heard.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if heard:
+        signal.raise_signal(signal.SIGINT)
+
+
+def _bytes(tree: Any) -> int:
+    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
 
 
 def drive(
@@ -65,17 +95,16 @@ def drive(
         return _chunk(kind, round_, given, state, np.inf), False
     stage = Stage()
     state = stage.resume(state)
-    seconds = max(
-        CHUNK_SECONDS, sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(state)) / _COPIED_BYTES_A_SECOND
-    )
+    copied = _bytes(state) - _bytes(getattr(state, "room", None))
+    seconds = max(CHUNK_SECONDS, copied / _COPIED_BYTES_A_SECOND)
     bar, quota, work = Bar(label, progress), _FIRST_QUOTA, float(jax.device_get(state.status.work))
     try:
         while True:
             started = time.monotonic()
-            ahead = _chunk(kind, round_, given, state, quota)
-            status = jax.device_get(ahead.status)
-            state = ahead
-            stage.record(state)
+            with _ctrl_c_deferred():
+                state = _chunk(kind, round_, given, stage.spendable(state), quota)
+                status = jax.device_get(state.status)
+                stage.record(state)
             if status.done:
                 return state, False
             bar.update(float(status.fraction))

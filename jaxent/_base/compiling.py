@@ -14,8 +14,11 @@ from jaxent._base.devices import on_cpu
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Despite its name, this preset also runs the engine's loops faster. Their kernels are too small to share out.
-_SERIAL = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE", "xla_cpu_enable_concurrency_optimized_scheduler": False}
+# The kernels of the engine's loops are too small to share out between cores.
+_SERIAL = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 # The older code generator compiles in half the time. Its code is about a fifth slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -50,16 +53,23 @@ def inside_a_trace() -> bool:
         return type(trace).__name__ != "EvalTrace"
 
 
-def compiled(kind: str, *static: str, filtered: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def compiled(
+    kind: str, *static: str, filtered: bool = False, donated: tuple[str, ...] = ()
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Compile a "loop" that takes the time, a "brief" one, "wide" arrays, a "setup" that runs once, or mere "glue".
 
     The `static` arguments are named. If it is `filtered`, they are instead all leaves that are not arrays.
+    The buffers of the `donated` arguments may be reused for the results.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.cache
         def variant(kind: str | None) -> Callable[P, T]:
-            jit: Any = eqx.filter_jit if filtered else functools.partial(jax.jit, static_argnames=static)
+            jit: Any = (
+                eqx.filter_jit
+                if filtered
+                else functools.partial(jax.jit, static_argnames=static, donate_argnames=donated)
+            )
             return jit(function, compiler_options=_options(kind) if kind else None)
 
         @functools.wraps(function)

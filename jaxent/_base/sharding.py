@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from jaxent._base.errors import InputError
 
 T = TypeVar("T")
 _AXIS = "jaxent"
+Devices = str | Sequence[jax.Device] | None  # type: ignore[name-defined]
 
 
 def mesh_of(devices: Any) -> Mesh | None:
@@ -41,11 +42,11 @@ def round_up(count: int, mesh: Mesh | None) -> int:
     return count + -count % device_count(mesh)
 
 
-def distribute(tree: T, mesh: Mesh | None, count: int | None = None) -> T:
-    """Inside `jit`: split each array whose last axis has `count` entries, and give every device all the others."""
+def distribute(tree: T, mesh: Mesh | None, count: int | None = None, axis: int = -1) -> T:
+    """Inside `jit`: split each array whose `axis` has `count` entries, and give every device all the others."""
 
     def place(leaf: Any) -> Array:
-        split = [None] * (leaf.ndim - 1) + [_AXIS] if leaf.shape[-1:] == (count,) else []
+        split = [None] * (axis % leaf.ndim) + [_AXIS] if leaf.ndim and leaf.shape[axis] == count else []
         return jax.lax.with_sharding_constraint(leaf, NamedSharding(mesh, PartitionSpec(*split)))  # type: ignore[arg-type]
 
     return tree if mesh is None else jax.tree.map(place, tree)

@@ -16,7 +16,7 @@ from jaxent._base.errors import InputError
 from jaxent._base.precision import as_floats, matmul
 from jaxent._base.sharding import shardable
 from jaxent.chaos.families import Family
-from jaxent.engine.noise import in_batches, white
+from jaxent.engine.random import in_batches, white
 
 
 class Sobol(NamedTuple):

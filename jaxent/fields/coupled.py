@@ -11,12 +11,15 @@ from jax import Array
 from jaxent._base.compiling import compiled
 from jaxent._base.precision import matmul
 from jaxent._base.trees import flatten
-from jaxent.engine.chains import Chains, Kernel, Outcome, Walk, advance, finite_or_zero, no_outcome, observe
-from jaxent.engine.fresh import Ensemble
-from jaxent.engine.noise import key_at, seed_from
-from jaxent.engine.space import plain_space
-from jaxent.engine.target import Target, over_chains
-from jaxent.engine.unadjusted import Langevin
+from jaxent.engine.ensemble import Ensemble
+from jaxent.engine.kernels.base import Kernel
+from jaxent.engine.kernels.langevin import Langevin
+from jaxent.engine.loop import Snapshot, Walk, accumulate, advance
+from jaxent.engine.random import key_at, seed_from
+from jaxent.engine.state import Chains, Info, finite_or_zero
+from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.space import plain_space
+from jaxent.engine.targets.target import Target
 from jaxent.fields.samplers import Sampler
 
 
@@ -62,7 +65,7 @@ def whiten(ensemble: Ensemble, couples: bool) -> tuple[Whitened, Chains]:
         root = jnp.where(strong, jnp.linalg.cholesky(covariance + 1e-6 * jnp.diag(deviation**2)), jnp.diag(deviation))
     z = jax.scipy.linalg.solve_triangular(root, offsets, lower=True) if couples else offsets / root[:, None]
     target = whitened(goal, centre, root)
-    return target, chains._replace(position=z, gradient=finite_or_zero(target.evaluate(z)[1]))
+    return target, chains._replace(position=z, gradient=finite_or_zero(target.evaluate(z)[1]), extra=None)
 
 
 class Coupled(Kernel):
@@ -72,13 +75,18 @@ class Coupled(Kernel):
     noises: tuple[Sampler, ...]
     """One for all coordinates, or one for each."""
     nodes: int = eqx.field(static=True)
+    is_separable = False
+
+    @property
+    def evaluations(self) -> int:
+        return self.scheme.evaluations
 
     def noise(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         count = math.prod(shape) // self.nodes // len(self.noises)
         fields = [noise.draw(jax.random.fold_in(key, k), count) for k, noise in enumerate(self.noises)]
         return jnp.concatenate(fields).reshape(shape).astype(dtype)
 
-    def transition(self, target: Target, chains: Chains, key: Array) -> tuple[Chains, Outcome]:
+    def transition(self, target: Target, chains: Chains, key: Array) -> tuple[Chains, Info]:
         return self.scheme.driven(target, chains, self.noise(key, chains.position.shape, chains.position.dtype))
 
 
@@ -87,7 +95,7 @@ def settle_fields(target: Whitened, kernel: Coupled, steps: Array, key: Array, c
     seed, position = seed_from(key), jnp.zeros((len(target.centre), count * kernel.nodes), target.centre.dtype)
     velocity = kernel.noise(key_at(seed, -1), position.shape, position.dtype)
     chains = Chains(position, velocity, *target.evaluate(position), seed, jnp.zeros((), jnp.int32))
-    return advance(target, Walk(kernel, chains, no_outcome(chains.count)), steps)
+    return advance(target, Walk.start(kernel, chains), steps)
 
 
 class Averages(NamedTuple):
@@ -100,13 +108,12 @@ class Averages(NamedTuple):
 
 
 def _average(target: Target, walk: Walk, entries: Any, nodes: int, looks: int, spacing: Array) -> tuple[Walk, Averages]:
-    def fold(sums: Averages, walk: Walk) -> Averages:
-        y = entries(walk.chains.position)
+    def measure(seen: Snapshot) -> Averages:
+        y = entries(seen.position)
         anchor = jnp.repeat(y[:, ::nodes], nodes, axis=1)
-        return jax.tree.map(lambda total, new: total + new / looks, sums, Averages(y, y * y, y * anchor))
+        return Averages(y / looks, y * y / looks, y * anchor / looks)
 
-    zeros = jnp.zeros_like(entries(walk.chains.position))
-    return observe(target, walk, fold, Averages(zeros, zeros, zeros), count=looks, spacing=spacing)
+    return accumulate(target, walk, measure, count=looks, spacing=spacing)
 
 
 def _entries(ensemble: Ensemble) -> Any:
@@ -117,7 +124,7 @@ def _entries(ensemble: Ensemble) -> Any:
 
 @compiled("loop")
 def exact_averages(ensemble: Ensemble, key: Array) -> Averages:
-    walk, spacing = ensemble.restart(key), jnp.ceil(ensemble.memory).astype(jnp.int32)
+    walk, spacing = ensemble.restart(key), ensemble.transitions_in(1)
     return _average(ensemble.target, walk, _entries(ensemble), 1, max(2**20 // walk.chains.count, 16), spacing)[1]
 
 

@@ -17,7 +17,7 @@ from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
 from jaxent._base.sharding import shardable
-from jaxent.engine.noise import in_batches
+from jaxent.engine.random import in_batches
 from jaxent.fields.conditioning import condition
 from jaxent.fields.domains import Domain, as_coordinates, check_domain, nodes
 from jaxent.fields.embedding import tabulate_spectra

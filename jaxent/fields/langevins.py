@@ -19,12 +19,12 @@ from jaxent._base.compiling import compiled, inside_a_trace
 from jaxent._base.devices import check_memory, per_device
 from jaxent._base.errors import ConvergenceWarning, InputError
 from jaxent._base.sharding import shardable
-from jaxent.engine.chains import Walk, no_outcome
-from jaxent.engine.fresh import Ensemble, tuned_ensemble
-from jaxent.engine.noise import in_batches
-from jaxent.engine.unadjusted import BAOAB, AdaptiveVerlet, StormerVerlet
-from jaxent.engine.warmup import settle
-from jaxent.engine.windows import first_window
+from jaxent.engine.adaptation.schedule import WarmUp, settle
+from jaxent.engine.adaptation.window import Tuner
+from jaxent.engine.ensemble import Ensemble, tuned_ensemble
+from jaxent.engine.kernels.langevin import BAOAB, AdaptiveVerlet, StormerVerlet
+from jaxent.engine.loop import Walk
+from jaxent.engine.random import in_batches
 from jaxent.fields.coupled import Averages, Coupled, Whitened, coupled_averages, exact_averages, settle_fields, whiten
 from jaxent.fields.domains import Domain, check_domain
 from jaxent.fields.embedding import tabulate_spectra
@@ -138,26 +138,23 @@ def _find_step(ensemble: Ensemble, target: Whitened, chains: Any, method: Any, t
     stiffest = math.sqrt(float(np.max(np.mean(np.asarray(chains.gradient) ** 2, axis=1))))
     step = method.step or 0.3 / max(stiffest, 1)
     for trial in range(1, _MOST_TRIALS + 1):
-        scheme = dataclasses.replace(method, step=step, damping=method.damping or _DAMPING).kernel(target.centre.dtype)
-        window = settle(
-            target,
-            first_window(Walk(scheme, chains._replace(clock=0 * chains.clock), no_outcome(chains.count)), 4),
-            False,
-        )
-        steps = math.ceil(max(5 * float(window.memory), 20 / (float(scheme.damping) * step), 5))
-        kernel, blown = Coupled(scheme, (noise,), len(_LEVELS)), window.walk.tally.divergent.sum()
-        if not window.settled and not blown:
+        scheme = dataclasses.replace(method, step=step, damping=method.damping or _DAMPING).filled(target.centre.dtype)
+        walk = Walk.start(scheme, chains._replace(clock=0 * chains.clock))
+        warm_up = settle(target, WarmUp.start(walk, Tuner(), spacing=4), False)
+        steps = math.ceil(max(5 * float(warm_up.relaxation_time), 20 / (float(scheme.damping) * step), 5))
+        kernel, blown = Coupled(scheme, (noise,), len(_LEVELS)), warm_up.walk.tally.divergent.sum()
+        if not warm_up.settled and not blown:
             steps = min(steps, 500)  # Do not draw out a failure.
         averages, more = coupled_averages(ensemble, target, kernel, jnp.int32(steps), jax.random.fold_in(key, trial))
         found, error = _statistics(averages, len(_LEVELS))
         unit = np.stack([np.sqrt(exact[1]), exact[1]])
         bias, stderr = np.abs(found - exact) / unit, np.hypot(error, exact_error) / unit
         passed = bool(np.all(bias <= tolerance + math.sqrt(2 * math.log(bias.size)) * stderr)) and not blown + more
-        if passed or method.step or not (window.settled or blown):
+        if passed or method.step or not (warm_up.settled or blown):
             break
         step *= 0.55
     return _Trial(
-        scheme, steps, averages, float(bias.max()), float(stderr.flat[bias.argmax()]), passed and bool(window.settled)
+        scheme, steps, averages, float(bias.max()), float(stderr.flat[bias.argmax()]), passed and bool(warm_up.settled)
     )
 
 

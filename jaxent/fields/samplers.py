@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxent._base.devices import on_cpu, per_device
 from jaxent._base.precision import matmul
-from jaxent.engine.noise import gaussian, key_at, seed_from, white
+from jaxent.engine.random import gaussian, key_at, seed_from, white
 from jaxent.fields.kernels import Radial
 
 

@@ -20,7 +20,7 @@ from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import matmul
 from jaxent._base.sharding import shardable
-from jaxent.engine.noise import in_batches, white
+from jaxent.engine.random import in_batches, white
 from jaxent.fields.domains import as_coordinates
 
 

@@ -13,14 +13,16 @@ from jaxent._base.errors import InputError
 from jaxent._base.frozen import freeze
 from jaxent._base.precision import as_floats
 from jaxent._base.trees import flatten, unflatten
-from jaxent.engine.adjusted import Adjusted
-from jaxent.engine.chains import Chains, Walk, no_outcome
-from jaxent.engine.fresh import Ensemble
-from jaxent.engine.scales import Scales
-from jaxent.engine.space import Space, make_space
-from jaxent.engine.supports import Region, Smoothed
-from jaxent.engine.target import Target, flat_potential, freeze_potential, over_chains
-from jaxent.engine.unadjusted import BAOAB, AdaptiveVerlet, StormerVerlet
+from jaxent.engine.ensemble import Ensemble
+from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
+from jaxent.engine.kernels.langevin import BAOAB, AdaptiveVerlet, StormerVerlet
+from jaxent.engine.kernels.mass import MassMatrix
+from jaxent.engine.loop import Walk
+from jaxent.engine.state import Chains
+from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.space import Space, make_space
+from jaxent.engine.targets.supports import Region, Smoothed
+from jaxent.engine.targets.target import Target, flat_potential, freeze_potential
 from jaxent.fields.coupled import Coupled, whitened
 from jaxent.fields.langevins import LangevinField
 from jaxent.fields.tensors import bartlett_potential
@@ -72,7 +74,7 @@ def _recognise(target: Target, position: Array, stored: Array) -> None:
 def model_parts(model: Model, features: Any = None) -> dict[str, Any]:
     """`features` are those of a model that jaxent itself set up."""
     law: Any = model._ensemble.target
-    kernel: Any = model._ensemble.walk.kernel.finished()
+    kernel: Any = model._ensemble.walk.kernel
     chains = model._ensemble.walk.chains
     flat = not law.potential.program.jaxpr.eqns and law.potential(law.space.start) == 0
     return {
@@ -85,11 +87,16 @@ def model_parts(model: Model, features: Any = None) -> dict[str, Any]:
         "scaffold": (law.centre, law.width),
         "chains": chains[:6],
         "kernel": {name: getattr(kernel, name) for name in _KERNEL},
-        "scales": tuple(getattr(kernel.scales, name) for name in ("diagonal", "coupled", "matrix", "basis")),
-        "memory": model._ensemble.memory,
+        "scales": tuple(getattr(kernel.mass, name) for name in ("diagonal", "coupled", "matrix", "basis")),
+        "memory": model._ensemble.relaxation_time,
         "key": model._key,
         "witness": _witness(law, chains.position[:, :16]),
     }
+
+
+def _build_kernel(mass: MassMatrix, step: Array, length: Array, persistence: Array, curvature: Array) -> GeneralisedHMC:
+    """The stored length gives the steps before each test. Rounding it keeps a whole number whole."""
+    return GeneralisedHMC(step, persistence, curvature, mass, round(float(length) / float(step), 4))
 
 
 def build_model(**parts: Any) -> Model:
@@ -100,13 +107,10 @@ def build_model(**parts: Any) -> Model:
     )
     law, chains = Tilted(base, space, features, parts["multipliers"], *parts["scaffold"]), Chains(*parts["chains"])
     _recognise(law, chains.position[:, :16], parts["witness"])
-    scales = Scales(*parts["scales"])
-    kernel = dataclasses.replace(
-        Adjusted().kernel(scales.diagonal, chains.count).finished(), scales=scales, **parts["kernel"]
-    )
+    kernel = _build_kernel(MassMatrix(*parts["scales"]), **parts["kernel"])
     named = lambda vector: unflatten(vector, features.output)
     report = dataclasses.replace(parts["report"], **{name: named(getattr(parts["report"], name)) for name in _NAMED})
-    ensemble = Ensemble(law, Walk(kernel, chains, no_outcome(chains.count)), parts["memory"])
+    ensemble = Ensemble(law, Walk.start(kernel, chains), parts["memory"])
     return Model(named(law.multipliers[:-1]), named(parts["stderr"]), report, ensemble, parts["key"])
 
 

@@ -14,11 +14,11 @@ from jaxent._base.errors import InputError
 # The names on the left, and each class's fields without their underscores, are part of the format.
 KINDS = {
     "exact report": "_base.exact:ExactReport",
-    "box": "engine.supports:Box",
-    "positive": "engine.supports:Positive",
-    "positive definite": "engine.supports:PositiveDefinite",
-    "polytope": "engine.supports:Polytope",
-    "smoothed": "engine.supports:Smoothed",
+    "box": "engine.targets.supports:Box",
+    "positive": "engine.targets.supports:Positive",
+    "positive definite": "engine.targets.supports:PositiveDefinite",
+    "polytope": "engine.targets.supports:Polytope",
+    "smoothed": "engine.targets.supports:Smoothed",
     "maxent model": "maxent.model:Model",
     "maxent report": "maxent.report:Report",
     "reweighted": "maxent.reweighting:Reweighted",

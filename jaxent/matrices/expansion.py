@@ -14,7 +14,7 @@ from jaxent._base.errors import ConvergenceError, InputError
 from jaxent._base.precision import as_floats, matmul
 from jaxent._base.sharding import shardable
 from jaxent._base.symmetric import check_symmetric
-from jaxent.engine.supports import Polytope
+from jaxent.engine.targets.supports import Polytope
 
 _CAPTURED = 0.95
 

@@ -15,7 +15,7 @@ from jaxent._base.devices import check_memory
 from jaxent._base.errors import ConvergenceError, InputError
 from jaxent._base.sharding import shardable
 from jaxent._base.symmetric import check_symmetric
-from jaxent.engine.supports import Positive
+from jaxent.engine.targets.supports import Positive
 from jaxent.matrices.factors import Factors
 
 

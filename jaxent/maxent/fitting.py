@@ -19,11 +19,11 @@ from jaxent._base.frozen import freeze
 from jaxent._base.gradients import constant
 from jaxent._base.sharding import mesh_of
 from jaxent._base.trees import entry_names, flatten, unflatten
-from jaxent.engine.slopes import follow_law
-from jaxent.engine.space import MOVING_SUPPORT, make_space
-from jaxent.engine.supports import sharp_supports
-from jaxent.engine.target import check_start, flat_potential, freeze_potential
-from jaxent.engine.warmup import natural_width, working_bytes
+from jaxent.engine.adaptation.warmup import default_chains, working_bytes
+from jaxent.engine.estimators.score import follow_law
+from jaxent.engine.targets.space import MOVING_SUPPORT, make_space
+from jaxent.engine.targets.supports import sharp_supports
+from jaxent.engine.targets.target import check_start, flat_potential, freeze_potential
 from jaxent.maxent.constraints import Constraints, has_inequalities, read_targets
 from jaxent.maxent.curvature import LARGEST_DENSE
 from jaxent.maxent.model import Model
@@ -85,7 +85,7 @@ def fit(
         )
     count, chains = (
         len(law.multipliers),
-        natural_width(space.size) if chains is None else check_count(chains, "chains", 64),
+        default_chains(space.size) if chains is None else check_count(chains, "chains", 64),
     )
     states = least_states(count, chains)
     hessian = 8 * count**2 if count <= LARGEST_DENSE else 4 * states * chains * space.size
@@ -108,9 +108,8 @@ def fit(
     source: Any = solution.source
     law = dataclasses.replace(source.law, potential=potential, features=frozen, mesh=None)
     if is_traced((constraints, law)):
-        walk = source.walk._replace(kernel=source.walk.kernel.finished())
-        effort, spacing = (jnp.ceil(count).astype(jnp.int32) for count in (solution.effort, source.memory / 2))
-        mean = jnp.append(follow_law(solution.moments.mean[:-1], law, frozen, walk, effort, spacing), 0)
+        effort, spacing = (jnp.ceil(count).astype(jnp.int32) for count in (solution.effort, source.relaxation_time / 2))
+        mean = jnp.append(follow_law(solution.moments.mean[:-1], law, frozen, source.walk, effort, spacing), 0)
         law = law.at(follow_targets(solution, constraints, mean))
     model = _model(solution, fixed, law, findings, key)
     return deliver(model, model.report.converged, lambda: str(model.report), throw=throw, fatal=True)

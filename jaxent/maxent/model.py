@@ -17,9 +17,9 @@ from jaxent._base.measured import Measured
 from jaxent._base.precision import as_floats
 from jaxent._base.sharding import shardable
 from jaxent._base.trees import flatten
-from jaxent.engine.annealing import log_normaliser
-from jaxent.engine.estimates import Estimate, answer, ask
-from jaxent.engine.fresh import Ensemble, estimate_mean, fresh_draws, resume
+from jaxent.engine.ensemble import Ensemble, estimate_mean, independent_draws, resume
+from jaxent.engine.estimators.annealing import log_normaliser
+from jaxent.engine.estimators.expectation import Estimate, answer, ask
 from jaxent.maxent.report import Report
 
 _normalisers: dict[int, "Measured"] = {}  # By the model's identity, for as long as it lives.
@@ -48,7 +48,7 @@ class Model(eqx.Module):
     @shardable
     def sample(self, key: Array, n: int, *, progress: bool | None = None) -> Any:
         """`n` independent draws: a pytree like `init`, with a leading axis."""
-        return fresh_draws(self._ensemble, key, n, progress)
+        return independent_draws(self._ensemble, key, n, progress)
 
     def expect(
         self,
@@ -65,8 +65,8 @@ class Model(eqx.Module):
         """`jaxent.expect` under this law, from its warm chains. The multipliers' own error is not in `stderr`."""
         ensemble = self._ensemble
         question = ask(fn, ensemble.target, args, rtol, atol, max_steps)
-        walk, history = resume(constant(ensemble), check_key(key))
-        estimate = answer(question, ensemble.target, walk, history, False, progress)
+        walk, warm = resume(constant(ensemble), check_key(key))
+        estimate = answer(question, ensemble.target, walk, warm, False, progress)
         return deliver(estimate, estimate.report.converged, lambda: str(estimate.report), throw=throw)
 
     @property

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxent._base.precision import matmul
-from jaxent.engine.chains import Chains, finite_or_zero
-from jaxent.engine.target import Target, over_chains
+from jaxent.engine.state import Chains, finite_or_zero
+from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.target import Target
 from jaxent.maxent.newton import CUTS, Cuts
 from jaxent.maxent.tilted import Tilted
 

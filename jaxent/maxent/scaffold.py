@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxent._base.compiling import compiled
 from jaxent._base.control import select
-from jaxent.engine.chains import finite_or_zero
-from jaxent.engine.noise import gaussian, key_at
+from jaxent.engine.random import gaussian, key_at
+from jaxent.engine.state import finite_or_zero
 from jaxent.maxent.constraints import Constraints
 from jaxent.maxent.tilted import Tilted
 

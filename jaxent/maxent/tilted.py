@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxent._base.trees import flatten, unflatten
-from jaxent.engine.target import Target, over_chains
+from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.target import Target
 
 
 class Tilted(Target):

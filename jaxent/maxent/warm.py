@@ -12,34 +12,41 @@ from jax import Array
 
 from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled
+from jaxent._base.devices import on_cpu
 from jaxent._base.precision import matmul
 from jaxent._base.sharding import device_count, distribute, to_one_device
-from jaxent.engine.adjusted import Adjusted
-from jaxent.engine.chains import Walk, finite_or_zero, no_outcome, observe
-from jaxent.engine.fresh import Ensemble
-from jaxent.engine.noise import seed_from
-from jaxent.engine.spread import spread_out
-from jaxent.engine.warmup import settle
-from jaxent.engine.windows import Window, first_window
+from jaxent.engine.adaptation.hamiltonian import HamiltonianTuner
+from jaxent.engine.adaptation.schedule import WarmUp, first_spacing, settle
+from jaxent.engine.adaptation.window import Tuner
+from jaxent.engine.ensemble import Ensemble
+from jaxent.engine.kernels.hamiltonian import Adjusted
+from jaxent.engine.loop import BLOCK_EVALUATIONS, Walk, record
+from jaxent.engine.random import seed_from
+from jaxent.engine.state import finite_or_zero
 from jaxent.maxent import rays
 from jaxent.maxent.curvature import LARGEST_DENSE, Dense, Moments, Recomputed, unit_of
 from jaxent.maxent.newton import Cuts
 from jaxent.maxent.tilted import Tilted
 
 _FIRST_BUDGET = 2000.0  # Gradients of each chain in which to settle. It doubles after each failure.
-_BATCH = 8
 _GROUPS = 16
+
+
+def _batch() -> int:
+    """The states of each chain that are recorded at once."""
+    return 8 if on_cpu() else BLOCK_EVALUATIONS
 
 
 def least_states(features: int, chains: int) -> int:
     """States of each chain that give a Hessian good enough for a Newton step."""
-    return _BATCH * math.ceil(max(12 * features, 2000) / chains / _BATCH)
+    return _batch() * math.ceil(max(12 * features, 2000) / chains / _batch())
 
 
 class Warm(eqx.Module):
     law: Tilted
     walk: Walk
-    memory: Array
+    tuner: Tuner
+    relaxation_time: Array
     settled: Array
     budget: Array
 
@@ -53,7 +60,7 @@ class Warm(eqx.Module):
 
     @property
     def ensemble(self) -> Ensemble:
-        return Ensemble(self.law, self.walk, self.memory)
+        return Ensemble(self.law, self.walk, self.relaxation_time)
 
     @property
     def worst_cuts(self) -> Callable[[Array], Cuts]:
@@ -73,28 +80,31 @@ class Warm(eqx.Module):
 
     def measure(self, multipliers: Array, effort: Array) -> tuple["Warm", Moments]:
         """`effort` is the number of states to take from each chain."""
-        law, window = _move(self, multipliers)
-        window = settle(law, window, False)
-        given, sums = _open_sums(law, window, effort)
+        law, warm_up = _move(self, multipliers)
+        warm_up = settle(law, warm_up, False)
+        given, sums = _open_sums(law, warm_up, effort)
         sums = uninterrupted(drive(_add_batch, given, sums, "fitting", False))
-        return to_one_device(_close_sums(self, given, window, sums), law.mesh)
+        return to_one_device(_close_sums(self, given, warm_up, sums), law.mesh)
 
 
 @compiled("setup", "count")
 def scatter_chains(law: Tilted, key: Array, count: int) -> Warm:
     """Chains about the scaffold's centre, or about the start where there is no scaffold."""
-    chains, spread, _ = spread_out(law, seed_from(key), count, law.centre, law.width)
-    walk, one = Walk(Adjusted().kernel(spread, count), chains, no_outcome(count)), jnp.ones((), jnp.float32)
-    return Warm(law, walk, one, jnp.zeros((), bool), _FIRST_BUDGET * one)
+    tuner = HamiltonianTuner.of(Adjusted(), law)
+    walk = tuner.start(law, seed_from(key), count, law.centre, law.width)[0]
+    one = jnp.ones((), jnp.float32)
+    return Warm(law, walk, tuner, one, jnp.zeros((), bool), _FIRST_BUDGET * one)
 
 
 @compiled("setup")
-def _move(source: Warm, multipliers: Array) -> tuple[Tilted, Window]:
-    law, (kernel, chains, _) = source.law.at(multipliers), source.walk
-    energy, gradient = law.evaluate(chains.position)
-    walk = Walk(kernel, chains._replace(energy=energy, gradient=finite_or_zero(gradient)), no_outcome(chains.count))
-    spacing = jnp.where(source.settled, jnp.ceil(source.memory / 2), 1).astype(jnp.int32)
-    return law, first_window(walk, spacing, source.budget)
+def _move(source: Warm, multipliers: Array) -> tuple[Tilted, WarmUp]:
+    law = source.law.at(multipliers)
+    energy, gradient = law.evaluate(source.walk.chains.position)
+    walk = source.walk._replace(chains=source.walk.chains._replace(energy=energy, gradient=finite_or_zero(gradient)))
+    spacing = jnp.where(source.settled, jnp.ceil(0.7 * source.relaxation_time), 1).astype(jnp.int32)
+    return law, WarmUp.start(
+        walk, source.tuner, spacing=jnp.maximum(spacing, first_spacing(walk)), budget=source.budget
+    )
 
 
 class _Given(NamedTuple):
@@ -121,16 +131,16 @@ class _Sums(NamedTuple):
 
 
 @compiled("setup")
-def _open_sums(law: Tilted, window: Window, effort: Array) -> tuple[_Given, _Sums]:
+def _open_sums(law: Tilted, warm_up: WarmUp, effort: Array) -> tuple[_Given, _Sums]:
     # Each device takes a copy of the ensemble, and first lets it drift apart from the others.
-    copies, settled = device_count(law.mesh), window.walk.chains
+    copies, settled = device_count(law.mesh), warm_up.walk.chains
     if copies > 1:
         settled = settled.take(jnp.arange(copies * settled.count) % settled.count)
-    walk = Walk(window.walk.kernel.finished(), settled, no_outcome(settled.count))
+    walk = Walk.start(warm_up.walk.kernel, settled)
     values = law.values(walk.chains.position)
     (features, chains), zero = values.shape, jnp.zeros((), jnp.int32)
     shape = (features,) * 2 if features <= LARGEST_DENSE else (least_states(features, chains), law.space.size, chains)
-    spacing = jnp.ceil(jnp.where(window.settled, window.memory / 2, 1)).astype(jnp.int32)
+    spacing = jnp.ceil(jnp.where(warm_up.settled, warm_up.relaxation_time / 2, 1)).astype(jnp.int32)
     centre = values[:, 0] + jnp.mean(values - values[:, :1], axis=1)
     states = jnp.ceil(effort / copies).astype(jnp.int32)
     given = _Given(law, centre, unit_of(centre, values.var(1)), spacing, states, (4 if copies > 1 else 0) * spacing)
@@ -146,27 +156,27 @@ def _add_batch(given: _Given, sums: _Sums) -> _Sums:
     if dense:  # Few features make the Hessian cheap. In a long sample, its error would outweigh that of the means.
         wanted = jnp.maximum(max(wanted, int(1e9 / features**2 / chains)), given.states // max(features // 100, 6))
 
-    def fold(batch: _Sums, walk: Walk) -> _Sums:
-        z = (given.law.values(walk.chains.position) - given.centre[:, None]) / given.scale[:, None]
-
-        def add_to_hessian(matrix: Array, first: Array, count: Array) -> tuple[Array, Array, Array]:
-            matrix = matrix + matmul(z, z.T) if dense else matrix.at[count].set(walk.chains.position)
-            return matrix, first + z.sum(1), count + 1
-
-        hessian = jax.lax.cond(batch.hessian_count < wanted, add_to_hessian, lambda *same: same, *batch[3:6])
-        return _Sums(None, batch.first + z, batch.second + jnp.sum(z * z, axis=1), *hessian, None, None)  # type: ignore[arg-type, call-arg]
-
-    start = sums._replace(walk=None, states=None, status=None)  # type: ignore[arg-type]
     skip = jnp.where(sums.states == 0, given.skip, 0)
-    walk, total = observe(given.law, sums.walk, fold, start, count=_BATCH, spacing=given.spacing, skip=skip)
-    count = sums.states + _BATCH
-    status = Status(count >= given.states, walk.tally.gradients, (count / given.states).astype(jnp.float32))
-    return total._replace(walk=walk, states=count, status=status)
+    look = lambda _, walk: walk.chains.position
+    walk, positions = record(given.law, sums.walk, look, _batch(), spacing=given.spacing, skip=skip)
+    z = (jax.lax.map(given.law.values, positions) - given.centre[None, :, None]) / given.scale[None, :, None]
+
+    def add_to_hessian(matrix: Array, first: Array, count: Array) -> tuple[Array, Array, Array]:
+        if dense:
+            matrix = matrix + jnp.einsum("sic,sjc->ij", z, z, precision=jax.lax.Precision.HIGHEST)
+        else:
+            matrix = jax.lax.dynamic_update_slice_in_dim(matrix, positions, count, 0)
+        return matrix, first + z.sum((0, 2)), count + len(z)
+
+    hessian = jax.lax.cond(sums.hessian_count < wanted, add_to_hessian, lambda *same: same, *sums[3:6])
+    count = sums.states + len(z)
+    status = Status(count >= given.states, walk.evaluations, (count / given.states).astype(jnp.float32))
+    return _Sums(walk, sums.first + z.sum(0), sums.second + jnp.sum(z * z, (0, 2)), *hessian, count, status)
 
 
 @compiled("setup")
-def _close_sums(old: Warm, given: _Given, window: Window, sums: _Sums) -> tuple[Warm, Moments]:
-    (features, held), chains, dtype = sums.first.shape, window.walk.chains.count, sums.first.dtype
+def _close_sums(old: Warm, given: _Given, warm_up: WarmUp, sums: _Sums) -> tuple[Warm, Moments]:
+    (features, held), chains, dtype = sums.first.shape, warm_up.walk.chains.count, sums.first.dtype
     means = sums.first.reshape(features, -1, chains).mean(1) / sums.states.astype(dtype)
     shift = means.mean(1)
     mean = given.centre + given.scale * shift
@@ -181,17 +191,18 @@ def _close_sums(old: Warm, given: _Given, window: Window, sums: _Sums) -> tuple[
         curvature = Dense((sums.hessian / count - jnp.outer(own, own)) * jnp.outer(to_units, to_units))
     else:
         curvature = Recomputed(given.law, sums.hessian, given.centre + given.scale * own, unit)
-        scatter = scatter[:, : chains // _GROUPS * _GROUPS].reshape(features, _GROUPS, -1).sum(2)
+        scatter = jnp.pad(scatter, ((0, 0), (0, -chains % _GROUPS))).reshape(features, _GROUPS, -1).sum(2)
     tally = sums.walk.tally
     # Chains that cannot enter part of the law give no honest mean. The limits are those of the engine's own report.
     seen = tally.trapped.sum() + 0.01 * tally.undefined.sum()
     states = (sums.states * held).astype(jnp.float32)
-    settled = window.settled & (seen <= jnp.maximum(4, 0.02 * jnp.sqrt(states) * given.spacing.astype(jnp.float32)))
+    settled = warm_up.settled & (seen <= jnp.maximum(4, 0.02 * jnp.sqrt(states) * given.spacing.astype(jnp.float32)))
     source = Warm(
         given.law,
-        window.walk._replace(chains=sums.walk.chains.take(jnp.arange(chains))),
-        window.memory,
+        warm_up.walk._replace(chains=sums.walk.chains.take(jnp.arange(chains))),
+        warm_up.tuner,
+        warm_up.relaxation_time,
         settled,
-        jnp.where(window.settled, old.budget, 2 * old.budget),
+        jnp.where(warm_up.settled, old.budget, 2 * old.budget),
     )
     return distribute((source, Moments(mean, unit, stderr, scatter, curvature)), given.law.mesh)

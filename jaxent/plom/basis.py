@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxent._base.compiling import compiled
 from jaxent._base.precision import matmul
-from jaxent.engine.noise import gaussian, key_at
+from jaxent.engine.random import gaussian, key_at
 from jaxent.plom.kernels import kernel_times
 
 LARGEST_DENSE = 500

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxent._base.devices import per_device
+from jaxent._base.devices import on_cpu, per_device
 from jaxent._base.precision import matmul
 
 _HIGHEST = 70  # Of an exponent, so that a sum of 200,000 terms times a coordinate stays finite in float32.
@@ -49,6 +49,7 @@ def _log_sum_and_slope(rows: Array, centres: Array) -> tuple[Array, Array]:
 
     Finding each row's largest term would take a pass of its own. Any one term bounds it from below, and that of the
     centre with the row's own number is nearly always within float32's range of it. Other tiles are done again.
+    A GPU always takes that pass, because the choice would make its host wait at every step.
     """
     keys = _tiles(_beside(_beside(centres, -_half_squares(centres)), 1), per_device(2**11, 2**15))
     values = _tiles(_beside(centres, 1), keys.shape[1])
@@ -61,6 +62,8 @@ def _log_sum_and_slope(rows: Array, centres: Array) -> tuple[Array, Array]:
             offset = tile[:, -1] - jax.lax.map(highest, (keys, values)).max(0)
             return offset, _weighted_sums(tile.at[:, -1].set(offset), keys, values)
 
+        if not on_cpu():
+            return again()
         sums = _weighted_sums(tile, keys, values)
         return jax.lax.cond(jnp.any(sums[:, -1] > math.exp(_HIGHEST)), again, lambda: (tile[:, -1], sums))
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxent._base.devices import check_memory, per_device
 from jaxent._base.errors import InputError
-from jaxent.engine.noise import seed_from
+from jaxent.engine.random import seed_from
 from jaxent.maxent.solver import Verdict
 from jaxent.plom.basis import LARGEST_DENSE, diffusion_basis
 from jaxent.plom.reduced import Reduced, Replicas, first_state, hold_moments

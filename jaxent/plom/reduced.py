@@ -14,12 +14,13 @@ from jax import Array
 
 from jaxent._base.compiling import compiled
 from jaxent._base.precision import matmul
-from jaxent.engine.chains import Chains, Walk, no_outcome
-from jaxent.engine.noise import gaussian, key_at, seed_from
-from jaxent.engine.space import plain_space
-from jaxent.engine.target import Target
-from jaxent.engine.unadjusted import StormerVerlet
-from jaxent.engine.warmup import discard
+from jaxent.engine.adaptation.warmup import discard
+from jaxent.engine.kernels.langevin import StormerVerlet
+from jaxent.engine.loop import Walk
+from jaxent.engine.random import gaussian, key_at, seed_from
+from jaxent.engine.state import Chains
+from jaxent.engine.targets.space import plain_space
+from jaxent.engine.targets.target import Target
 from jaxent.maxent.constraints import Constraints
 from jaxent.maxent.curvature import Identity, Moments
 from jaxent.maxent.solver import Settings, Solution, solve
@@ -47,8 +48,12 @@ class Reduced(eqx.Module):
 
     def rows(self, position: Array) -> Array:
         """From the engine's (coordinates, replicas) to (replicas, rows, dimensions)."""
-        z = position.T.reshape(position.shape[1], -1, self.centres.shape[1])
-        return z if self.basis is None else matmul(self.basis[None], z)
+        dimension = self.centres.shape[1]
+        z = position.reshape(-1, dimension * position.shape[1])
+        if self.basis is not None:
+            # XLA's GPU compiler would fuse the transpose below into the gradient's product, and then find no tiling.
+            z = jax.lax.optimization_barrier(matmul(self.basis, z))
+        return z.reshape(len(z), dimension, -1).transpose(2, 0, 1)
 
     def misfit(self, rows: Array) -> Array:
         """(replicas, moments): the distance from the data's own mean and second moments."""
@@ -137,7 +142,7 @@ def _set_out(replicas: Replicas) -> tuple[Target, Walk]:
     position, velocity = replicas.state
     target = _AllAtOnce(replicas.law, plain_space(position[:, 0]))
     chains = Chains(position, velocity, position[0], jnp.zeros_like(position), replicas.key, jnp.zeros((), jnp.int32))
-    return target, Walk(StormerVerlet(replicas.step, replicas.damping), chains, no_outcome(chains.count))
+    return target, Walk.start(StormerVerlet(replicas.step, replicas.damping), chains)
 
 
 @compiled("setup")

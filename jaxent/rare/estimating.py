@@ -15,10 +15,10 @@ from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent._base.gradients import constant
 from jaxent._base.sharding import mesh_of, to_one_device
-from jaxent.engine.adjusted import Adjusted
-from jaxent.engine.annealing import Normaliser, log_normaliser
-from jaxent.engine.fresh import Ensemble
-from jaxent.engine.warmup import natural_width, warm_up
+from jaxent.engine.adaptation.warmup import default_chains, warm_up
+from jaxent.engine.ensemble import Ensemble
+from jaxent.engine.estimators.annealing import Normaliser, log_normaliser
+from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.rare.importance import find_design_points
 from jaxent.rare.problem import read_problem
 from jaxent.rare.replicates import Plan, Totals, add_replicates, open_plan
@@ -61,17 +61,17 @@ def probability(
     check_number(rtol, "rtol")
     live = read_problem(limit_state, potential, init, args, support)
     problem, (tuning, normalising, searching, repeating) = constant(live), _split(key)
-    chains, limits = natural_width(problem.target.space.size), jax.device_put((np.float32(rtol), np.float32(budget)))
+    chains, limits = default_chains(problem.target.space.size), jax.device_put((np.float32(rtol), np.float32(budget)))
     ensemble, normaliser, points, settled = None, None, None, None
     with checkpointing(checkpoint, (problem, key, method, limits, mesh)):
         if problem.vector is None:
-            walk, history = warm_up(problem.target, Adjusted(), tuning, chains, None, progress)
-            ensemble, settled = Ensemble(problem.target, walk, history.memory), history.settled
+            walk, warm = warm_up(problem.target, Adjusted(), tuning, chains, None, progress)
+            ensemble, settled = Ensemble(problem.target, walk, warm.relaxation_time), warm.settled
         if method == "importance":
             normaliser = None if ensemble is None else log_normaliser(ensemble, normalising)
             sampler, first, points = find_design_points(problem, ensemble, normaliser, searching, STATES * chains)
         else:
-            adapts = jax.device_put(np.bool_(method == "subset"))
+            adapts = method == "subset"
             sampler, first = find_levels(problem, ensemble, searching, adapts, chains)  # type: ignore[assignment]
         plan, totals = open_plan(problem, sampler, first, repeating, limits, mesh)
         totals = uninterrupted(drive(add_replicates, plan, totals, "estimating", progress))

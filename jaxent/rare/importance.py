@@ -10,11 +10,13 @@ from jax import Array
 
 from jaxent._base.compiling import compiled
 from jaxent._base.precision import matmul
-from jaxent.engine.annealing import Normaliser, Reference, fit_reference
-from jaxent.engine.chains import finite_or_zero
-from jaxent.engine.fresh import Ensemble
-from jaxent.engine.noise import white
-from jaxent.engine.target import over_chains, with_gradient
+from jaxent.engine.ensemble import Ensemble
+from jaxent.engine.estimators.annealing import Normaliser
+from jaxent.engine.random import white
+from jaxent.engine.state import finite_or_zero
+from jaxent.engine.targets.bridge import Reference, fit_reference
+from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.target import with_gradient
 from jaxent.rare.problem import Batch, Problem
 
 _STARTS, _ITERATIONS, _KEPT = 128, 80, 16

@@ -13,9 +13,10 @@ from jaxent._base.checks import refuse_gradients
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
-from jaxent.engine.space import MOVING_SUPPORT, make_space, plain_space
-from jaxent.engine.supports import sharp_supports
-from jaxent.engine.target import Target, freeze_potential, over_chains
+from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.space import MOVING_SUPPORT, make_space, plain_space
+from jaxent.engine.targets.supports import sharp_supports
+from jaxent.engine.targets.target import Target, freeze_potential
 from jaxent.vectors.core import Vector
 
 

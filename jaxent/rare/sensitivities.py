@@ -4,7 +4,7 @@ The first term lies on the limit surface. It is extrapolated there from the fail
 exact for a quadratic, so no sample is needed from the safe side.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxent._base.gradients import Moving, constant, with_slopes
 from jaxent._base.jumps import refuse_moving_jumps
-from jaxent.engine.chains import observe
-from jaxent.engine.fresh import Ensemble, resume
-from jaxent.engine.target import over_chains
+from jaxent.engine.ensemble import INDEPENDENT_AFTER, Ensemble
+from jaxent.engine.loop import accumulate
+from jaxent.engine.targets.layout import over_chains
 from jaxent.rare.problem import Problem
 from jaxent.rare.replicates import Plan, Totals, failing
 
@@ -40,11 +40,16 @@ def _check_smooth(moving: Moving, start: Array) -> None:
 
 
 def _mean_energy_slope(ensemble: Ensemble, moving: Moving, key: Array, states: Array) -> Array:
-    walk, history = resume(ensemble, key)
     slope = jax.grad(lambda vector, position: over_chains(moving.at(vector).target.energy)(position).mean())
-    fold = lambda total, walk: total + slope(moving.vector, walk.chains.position)
-    counts: dict[str, Any] = {"count": states, "spacing": history.owed // 5 + 1, "skip": history.owed}
-    return observe(ensemble.target, walk, fold, 0 * moving.vector, **counts)[1] / states.astype(moving.vector.dtype)
+    _, total = accumulate(
+        ensemble.target,
+        ensemble.restart(key),
+        lambda seen: slope(moving.vector, seen.position),
+        count=states,
+        spacing=ensemble.transitions_in(1),
+        skip=ensemble.transitions_in(INDEPENDENT_AFTER),
+    )
+    return total / states.astype(moving.vector.dtype)
 
 
 @jax.jit

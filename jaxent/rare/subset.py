@@ -14,42 +14,53 @@ from jax import Array
 
 from jaxent._base.compiling import compiled
 from jaxent._base.resampling import systematic
-from jaxent.engine.chains import Chains, Kernel, Outcome, Walk, choose, no_outcome, observe
-from jaxent.engine.fresh import Ensemble
-from jaxent.engine.noise import gaussian, seed_from
-from jaxent.engine.target import Target
+from jaxent.engine.ensemble import INDEPENDENT_AFTER, Ensemble
+from jaxent.engine.kernels.base import Kernel
+from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
+from jaxent.engine.loop import Walk, record
+from jaxent.engine.random import gaussian, seed_from, white
+from jaxent.engine.state import Chains, Info, choose
+from jaxent.engine.targets.target import Target
 from jaxent.rare.problem import Batch, Problem
 
 STATES, MOST_LEVELS = 8, 34
 """Of each chain at each level. One in `STATES` goes on to the next."""
 _ACCEPTANCE = 0.4
+_ACCEPTANCE_WITH_INERTIA = 0.5
+"""Higher, because each refusal turns a chain back."""
 
 
 class Confined(Kernel):
-    """A reversible move of a relative `size`, which is refused if it ends above the `level`.
+    """A move of a relative `size`, which is refused if it ends above the `level`. The chains' `extra` is their margin.
 
-    The chains' `extra` is their margin. With no `moves`, the law is standard normal, and a move is an exact rotation
-    towards fresh noise.
+    With no `moves`, the law is standard normal, and a move is an exact rotation towards fresh noise. Otherwise it is a
+    transition of generalised HMC, and a refusal turns the chain back, as at a wall.
     """
 
-    moves: Any
+    moves: GeneralisedHMC | None
     problem: Problem
     level: Array
     size: Array
 
-    def transition(self, target: Target, chains: Chains, key: Array) -> tuple[Chains, Outcome]:
+    @property
+    def evaluations(self) -> int:
+        return 1 if self.moves is None else self.moves.evaluations
+
+    def transition(self, target: Target, chains: Chains, key: Array) -> tuple[Chains, Info]:
         if self.moves is None:
-            noise = gaussian(key, chains.position.shape, chains.position.dtype)
-            end, chance = chains._replace(position=jnp.sqrt(1 - self.size**2) * chains.position + self.size * noise), 1
+            noise = gaussian(key, chains.position.shape, chains.position.dtype, chains.first)
+            end = chains._replace(position=jnp.sqrt(1 - self.size**2) * chains.position + self.size * noise)
+            chance: Array | int = 1
         else:
-            length = self.size * self.moves.length
-            step = jnp.minimum(jnp.sqrt(self.size) * self.moves.step, length)
-            end, inner = dataclasses.replace(self.moves, step=step, length=length).transition(target, chains, key)
-            chance = inner.acceptance
+            moves = dataclasses.replace(self.moves, step=self.size * self.moves.step)
+            start = moves.refresh(moves.redraw_threshold(chains, key), key)
+            end, info = moves.propose_and_test(target, start)
+            chains = chains._replace(velocity=-start.velocity)
+            chance = info.acceptance
         margin = self.problem.margins(end.position)
-        below, never = margin <= self.level, jnp.zeros(chains.count, bool)
-        outcome = Outcome(jnp.where(below, chance, 0), never, jnp.isnan(margin), never, jnp.ones(()))
-        return choose(below, end, chains)._replace(extra=jnp.where(below, margin, chains.extra)), outcome
+        below = margin <= self.level
+        info = Info.of(jnp.where(below, chance, 0), undefined=jnp.isnan(margin))
+        return choose(below, end._replace(extra=margin), chains), info
 
 
 class Levels(eqx.Module):
@@ -61,15 +72,16 @@ class Levels(eqx.Module):
     sizes: Array
     count: Array
     chains: int = eqx.field(static=True)
+    has_one_level: bool = eqx.field(static=True)
 
     def batch(self, problem: Problem, key: Array) -> Batch:
-        return _descend(self, problem, key, jnp.zeros((), bool))[1]
+        return _descend(self, problem, key, adapts=False)[1]
 
 
 class _Descent(NamedTuple):
     levels: Levels
-    states: Chains
-    """Each array has a leading axis of `STATES`."""
+    states: dict[str, Array]
+    """The chains' arrays, each with a leading axis of `STATES`."""
     index: Array  # type: ignore[assignment]
     probability: Array
     tally: Array
@@ -77,70 +89,73 @@ class _Descent(NamedTuple):
     done: Array
 
 
-def _descend(levels: Levels, problem: Problem, key: Array, adapts: Array) -> tuple[Levels, Batch]:
-    target, count, ensemble = problem.target, levels.chains, levels.ensemble
-    dtype, row = target.space.dtype, jnp.zeros(count, target.space.dtype)
+def _descend(levels: Levels, problem: Problem, key: Array, adapts: bool) -> tuple[Levels, Batch]:
+    target = problem.target
+    count = levels.chains
+    ensemble = levels.ensemble
+    dtype = target.space.dtype
+    row = jnp.zeros(count, dtype)
     if ensemble is None:  # The rotation needs no velocity or gradient, and its first move forgets the start.
-        moves, spacing, skip = None, 1, 0
         first = Chains(jnp.zeros((target.space.size, count), dtype), row, row, row, seed_from(key), jnp.int32(0), row)
     else:
-        moves = ensemble.walk.kernel.finished()
-        moves = dataclasses.replace(moves, persistence=jnp.zeros((), dtype), length=ensemble.walk.kernel.length)  # type: ignore[attr-defined, call-arg, type-var]
-        spacing = jnp.ceil(ensemble.memory).astype(jnp.int32)  # type: ignore[assignment]
-        first, skip = ensemble.walk.chains._replace(extra=row), 5 * spacing
+        first = ensemble.walk.chains._replace(extra=row)
 
     def sample_level(state: _Descent) -> _Descent:
-        levels, index = state.levels, state.index
-        keys, threshold = jax.random.split(jax.random.fold_in(key, index)), levels.thresholds[index]
-        inside = (state.states.extra.ravel() <= threshold).astype(dtype)
+        levels = state.levels
+        index = state.index
+        keys = jax.random.split(jax.random.fold_in(key, index), 3)
+        threshold = levels.thresholds[index]
+        inside = (state.states["extra"].ravel() <= threshold).astype(dtype)
         chosen = systematic(keys[0], inside, count)
         parents = jax.tree.map(lambda a: jnp.moveaxis(a[chosen // count, ..., chosen % count], 0, -1), state.states)
-        walk = Walk(
-            Confined(moves, problem, threshold, levels.sizes[index]),
-            parents._replace(seed=seed_from(keys[1]), clock=jnp.int32(0)),
-            no_outcome(count),
-        )
-
-        def keep(kept: tuple[Chains, Array], walk: Walk) -> tuple[Chains, Array]:
-            put = lambda room, new: jax.lax.dynamic_update_index_in_dim(room, new, kept[1], 0)
-            return jax.tree.map(put, kept[0], walk.chains._replace(seed=None, clock=None)), kept[1] + 1  # type: ignore[arg-type]
-
-        room, early = (state.states, jnp.int32(0)), jnp.where(index == 0, skip, 0)
-        walk, (states, _) = observe(target, walk, keep, room, count=STATES, spacing=spacing, skip=early)
-        tally = state.tally + jnp.stack([walk.tally.gradients * count, walk.tally.undefined.sum()])
-        levels = jax.lax.cond(adapts, lambda: _next_level(levels, index, states.extra, walk.tally), lambda: levels)
+        chains = Chains(**parents, seed=seed_from(keys[1]), clock=jnp.int32(0))
+        moves: Any = None
+        spacing: Array | int = 1
+        skip: Array | int = 0
+        if ensemble is not None:  # Copies of one parent must not set out the same way.
+            chains = chains._replace(velocity=white(keys[2], target.space.size, count, dtype))
+            moves = ensemble.walk.kernel
+            spacing = ensemble.transitions_in(1)
+            skip = jnp.where(index == 0, INDEPENDENT_AFTER * spacing, 0)
+        walk = Walk.start(Confined(moves, problem, threshold, levels.sizes[index]), chains)
+        walk, states = record(target, walk, lambda _, walk: walk.chains.arrays, STATES, spacing=spacing, skip=skip)
+        tally = state.tally + jnp.stack([walk.transitions.astype(jnp.float32) * count, walk.tally.undefined.sum()])
+        if adapts:
+            levels = _next_level(levels, index, states["extra"], walk)
         done = (index + 1 >= levels.count) | (inside.sum() == 0)
         return _Descent(levels, states, index + 1, state.probability * inside.mean(), tally, done)
 
-    states = jax.tree.map(lambda a: jnp.broadcast_to(a, (STATES, *a.shape)), first._replace(seed=None, clock=None))  # type: ignore[arg-type]
+    states = jax.tree.map(lambda a: jnp.broadcast_to(a, (STATES, *a.shape)), first.arrays)
     start = _Descent(levels, states, jnp.int32(0), jnp.ones((), dtype), jnp.zeros(2, jnp.float32), jnp.zeros((), bool))
-    end = jax.lax.while_loop(lambda state: ~state.done, sample_level, start)
+    end = sample_level(start) if levels.has_one_level else jax.lax.while_loop(lambda s: ~s.done, sample_level, start)
     weights = jnp.full((STATES, count), end.probability / (STATES * count))
-    return end.levels, Batch(end.states.position, end.states.extra, weights, *end.tally)
+    return end.levels, Batch(end.states["position"], end.states["extra"], weights, *end.tally)
 
 
-def _next_level(levels: Levels, index: Array, margins: Array, tally: Outcome) -> Levels:
+def _next_level(levels: Levels, index: Array, margins: Array, walk: Walk) -> Levels:
     """The next threshold passes one state in `STATES`. On a plateau of the limit state it is the next value down."""
     margins, dtype = jnp.sort(margins.ravel()), margins.dtype
     lower = margins.max(where=margins < margins[-1], initial=-jnp.inf)
     threshold = jnp.minimum(margins[levels.chains - 1], lower)
-    ends = ~(threshold > 0) | (index + 1 >= MOST_LEVELS) | (tally.undefined.sum() > 0)
-    acceptance = (tally.acceptance.mean() / tally.gradients).astype(dtype)
-    size = jnp.where(index == 0, 0.8, jnp.minimum(levels.sizes[index] * jnp.exp(2 * (acceptance - _ACCEPTANCE)), 1))
+    ends = ~(threshold > 0) | (index + 1 >= MOST_LEVELS) | (walk.tally.undefined.sum() > 0)
+    aim = _ACCEPTANCE if levels.ensemble is None else _ACCEPTANCE_WITH_INERTIA
+    acceptance = (walk.tally.acceptance.mean() / walk.transitions.astype(jnp.float32)).astype(dtype)
+    size = jnp.where(index == 0, 0.8, jnp.minimum(levels.sizes[index] * jnp.exp(2 * (acceptance - aim)), 1))
     return Levels(
         levels.ensemble,
         levels.thresholds.at[index + 1].set(threshold),
         levels.sizes.at[index].set(jnp.where(index == 0, 1, size)).at[index + 1].set(0.9 * size),
         jnp.where(ends, index + 1, levels.count),
         levels.chains,
+        levels.has_one_level,
     )
 
 
-@compiled("brief", "chains")
+@compiled("brief", "adapts", "chains")
 def find_levels(
-    problem: Problem, ensemble: Ensemble | None, key: Array, adapts: Array, chains: int
+    problem: Problem, ensemble: Ensemble | None, key: Array, adapts: bool, chains: int
 ) -> tuple[Levels, Batch]:
     """Unless it `adapts`, there is one level."""
     ones = jnp.ones(MOST_LEVELS + 1, problem.target.space.dtype)
-    count = jnp.where(adapts, MOST_LEVELS, 1).astype(jnp.int32)
-    return _descend(Levels(ensemble, math.inf * ones, ones, count, chains), problem, key, adapts)
+    count = jnp.int32(MOST_LEVELS if adapts else 1)
+    return _descend(Levels(ensemble, math.inf * ones, ones, count, chains, not adapts), problem, key, adapts)

@@ -15,7 +15,7 @@ from jaxent._base.devices import check_memory, per_device
 from jaxent._base.errors import InputError
 from jaxent._base.precision import as_floats
 from jaxent._base.sharding import shardable
-from jaxent.engine.noise import in_batches, white
+from jaxent.engine.random import in_batches, white
 from jaxent.vectors.designs import latin_hypercube, sobol
 
 

@@ -63,8 +63,7 @@ def test_any_file_that_a_run_leaves_resumes_it(key, name, tmp_path, short_chunks
 def test_a_killed_process_resumes(tmp_path):
     program = """
 import os, signal, sys, jax, jax.numpy as jnp, jaxent
-from jaxent._base import checkpoints, chunks, compiling
-compiling._OPTIONS["loop"] = compiling._OPTIONS["brief"]
+from jaxent._base import checkpoints, chunks
 chunks.CHUNK_SECONDS = chunks._FIRST_QUOTA = 1e-9
 def record(stage, state, plain=checkpoints.Stage.record):
     plain(stage, state)

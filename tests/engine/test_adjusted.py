@@ -10,29 +10,32 @@ from scipy import stats
 from statistics_ import assert_follows, assert_mean
 
 import jaxent
-from jaxent.engine import steering
-from jaxent.engine.chains import Chains, Walk, advance, no_outcome
-from jaxent.engine.noise import seed_from
-from jaxent.engine.scales import Scales
-from jaxent.engine.space import make_space
-from jaxent.engine.target import Target, freeze_potential
+from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
+from jaxent.engine.kernels.mass import MassMatrix
+from jaxent.engine.loop import Walk, advance
+from jaxent.engine.random import seed_from
+from jaxent.engine.state import Chains
+from jaxent.engine.targets.space import make_space
+from jaxent.engine.targets.target import Target, freeze_potential
 
 COUNT = 40_000
 
 
-@jax.jit
-def move(target, kernel, position, velocity, key):
+def _move(target, kernel, position, velocity, key):
     chains = Chains(position, velocity, *target.evaluate(position), seed_from(key), jnp.int32(0))
-    return advance(target, Walk(kernel, chains, no_outcome(COUNT)), 20)
+    return advance(target, Walk.start(kernel, chains), 20)
+
+
+move = jax.jit(_move)
 
 
 def check(key, seed, potential, law, support=None, coupling=(None, None), persistence=0.0, curvature=0.0):
     random = np.random.default_rng(seed)
     space = make_space(jnp.full(3, 0.5), support)
     target = Target(freeze_potential(potential, space), space)
-    kernel = jaxent.Adjusted(0.9, 2.5, persistence=persistence, scales=1.0).kernel(jnp.ones(3), COUNT)
-    scales = Scales(jnp.array([1.0, 0.6, 1.2]) * float(law.std()), jnp.asarray(True), *coupling)
-    kernel = dataclasses.replace(kernel, scales=scales, curvature=jnp.float32(curvature))
+    kernel = jaxent.Adjusted(0.9, 2.5, persistence=persistence, scales=1.0).kernel(target)
+    scales = MassMatrix(jnp.array([1.0, 0.6, 1.2]) * float(law.std()), jnp.asarray(True), *coupling)
+    kernel = dataclasses.replace(kernel, mass=scales, curvature=jnp.float32(curvature))
     start = law.rvs((3, COUNT), random_state=random).astype(np.float32)
     walk = move(target, kernel, start, random.standard_normal((3, COUNT), np.float32), key)
     x = np.asarray(walk.chains.position)
@@ -63,7 +66,15 @@ def test_walls(key, seed, persistence):
     check(key, seed, lambda x: jnp.sum(x**2) / 2, stats.truncnorm(0, 2), cube, persistence=persistence)
 
 
-def test_a_gaussian_law_is_not_given_long_trajectories():
-    assert steering.longest(jnp.float32(1.0), 128) == 2.5 and steering.longest(jnp.float32(0), 128) == jnp.inf
-    # One direction of variance 100 among 127 of variance 1 needs a quarter of its period.
-    assert steering.longest(jnp.float32(227 / 128), 128) > jnp.pi / 2 * 10
+def test_a_kernel_that_did_not_turn_back_would_be_seen(key, seed, monkeypatch):
+    """The check above has the power to see a small fault of the test."""
+    plain = GeneralisedHMC.propose_and_test
+
+    def faulty(kernel, target, start):
+        end, info = plain(kernel, target, start)
+        return end._replace(velocity=jnp.where(end.position == start.position, start.velocity, end.velocity)), info
+
+    monkeypatch.setattr(GeneralisedHMC, "propose_and_test", faulty)
+    monkeypatch.setitem(globals(), "move", jax.jit(lambda *arguments: _move(*arguments)))
+    with pytest.raises(AssertionError):
+        check(key, seed, lambda x: jnp.sum(jnp.exp(x) - 2 * x), stats.loggamma(2), persistence=0.8)

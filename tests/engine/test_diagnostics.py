@@ -1,3 +1,4 @@
+import functools
 import warnings
 
 import jax
@@ -5,13 +6,21 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from jaxent.engine.diagnostics import summarise
+from jaxent.engine.diagnostics import convergence
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
     import arviz
 
-summarise = jax.jit(summarise, static_argnums=1)
+
+@functools.partial(jax.jit, static_argnums=1)
+def summarise(draws, superchain):
+    """From sums that grow in uneven batches, as they do in a run."""
+    length = len(draws)
+    batches = [convergence.HalfSums.of(draws[start : start + 301], length, start) for start in range(0, length, 301)]
+    sums = jax.tree.map(lambda *parts: sum(parts), *batches)
+    few = draws.shape[-1] < convergence.MANY_CHAINS
+    return convergence.summarise(sums, length, superchain, draws if few else None)
 
 
 def autoregressive(seed, correlation, chains, draws):

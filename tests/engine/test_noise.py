@@ -7,7 +7,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 from statistics_ import assert_follows, assert_mean
 
-from jaxent.engine import noise
+from jaxent.engine import random as noise
 
 
 @given(st.lists(st.integers(0, 2**32 - 1), min_size=4, max_size=4))

@@ -8,7 +8,7 @@ from scipy import stats
 from statistics_ import assert_chain_mean, assert_follows, assert_mean
 
 import jaxent
-from jaxent.engine.charts import Cone, Interval
+from jaxent.engine.targets.transforms import Cone, Interval
 
 gaussian = lambda x: jnp.sum(x**2) / 2
 

@@ -7,9 +7,9 @@ from scipy import linalg
 from statistics_ import assert_chain_mean, assert_mean, assert_within
 
 import jaxent
-from jaxent.engine.chains import Chains
-from jaxent.engine.space import make_space
-from jaxent.engine.target import Target, freeze_potential
+from jaxent.engine.state import Chains
+from jaxent.engine.targets.space import make_space
+from jaxent.engine.targets.target import Target, freeze_potential
 
 SCHEMES = {
     "verlet": jaxent.StormerVerlet,
@@ -42,7 +42,7 @@ def one_step(name, step, quartic, u, v, noise):
     target = Target(freeze_potential(well, space, (1.0, quartic)), space)
     position = jnp.asarray(u)[None]
     chains = Chains(position, jnp.asarray(v)[None], *target.evaluate(position), None, None)
-    end = SCHEMES[name](step, 1.5).kernel(jnp.float64).move(target, chains, jnp.asarray(noise)[None])
+    end = SCHEMES[name](step, 1.5).filled(jnp.float64).move(target, chains, jnp.asarray(noise)[None])
     return np.asarray(end.position[0]), np.asarray(end.velocity[0])
 
 

@@ -11,7 +11,7 @@ from storing import assert_survives_storage
 
 import jaxent
 from jaxent import maxent
-from jaxent.engine.space import make_space
+from jaxent.engine.targets.space import make_space
 from jaxent.maxent import warm
 from jaxent.maxent.tilted import Tilted
 

@@ -13,9 +13,8 @@ from statistics_ import assert_mean, assert_within
 
 import jaxent
 from jaxent import marginals, maxent, rare, vectors
-from jaxent._base import chunks, compiling
+from jaxent._base import chunks
 
-compiling._OPTIONS["loop"] = compiling._OPTIONS["brief"]
 HOSTS = len(sys.argv) > 1
 jax.config.update("jax_num_cpu_devices", 2 if HOSTS else 4)
 if HOSTS:
@@ -65,8 +64,8 @@ if not HOSTS:
         jnp.square, jnp.array([0.5, 2.0]), jnp.zeros(2), key=key, base=lambda x: x @ x / 2, devices="all"
     )
     assert_within(fitted.multipliers, [0.5, -0.25], fitted.stderr)
-    sizes = {name: largest_message(name) for name in ("_draw_once", "add_batch", "_add_batch", "add_replicates")}
-    assert sizes["_draw_once"] == 0 and all(0 < size <= 9 for size in list(sizes.values())[1:]), sizes
+    sizes = {name: largest_message(name) for name in ("add_draws", "add_batch", "_add_batch", "add_replicates")}
+    assert sizes["add_draws"] == 0 and all(0 < size <= 9 for size in list(sizes.values())[1:]), sizes
     table = jaxent.load(Path(__file__).parents[1] / "io" / "version1" / "table.jaxent")
     rows = [np.asarray(table.sample(key, 20_001, devices=devices), float) for devices in (None, "all")]
     assert rows[1].shape == rows[0].shape and len(np.unique(rows[1], axis=0)) > 19_000

@@ -1,0 +1,61 @@
+"""Tuning generalised HMC: the three rules in turn, for whatever the user has left open."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxent.engine.adaptation.damping import DampingRule
+from jaxent.engine.adaptation.initialization import disperse
+from jaxent.engine.adaptation.mass_matrix import MassMatrixRule
+from jaxent.engine.adaptation.step_size import StepSizeRule, StepSizeState
+from jaxent.engine.adaptation.window import Tuner, Window, pooled
+from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
+from jaxent.engine.loop import Walk
+from jaxent.engine.state import Count, Flag, Seed
+from jaxent.engine.targets.target import Target
+
+_STABLE_STEP = 1.3
+"""A window whose step was off by a larger factor says too little about the next step's errors."""
+
+
+class HamiltonianTuner(Tuner):
+    settings: Adjusted
+    step_size: StepSizeState
+
+    @classmethod
+    def of(cls, settings: Adjusted, target: Target) -> "HamiltonianTuner":
+        zero = jnp.zeros((), target.space.dtype)
+        return cls(settings, StepSizeState(zero, zero))
+
+    def start(
+        self, target: Target, seed: Seed, count: int, origin: Float[Array, " coordinates"], guess: Array | float
+    ) -> tuple[Walk, Count]:
+        """Chains about `origin` with a first kernel, and the gradients that each has cost. See `disperse`."""
+        chains, spread, probes = disperse(target, seed, count, origin, guess)
+        kernel = self.settings.kernel(target)
+        if self.settings.scales is None:
+            kernel = dataclasses.replace(kernel, mass=dataclasses.replace(kernel.mass, diagonal=spread))
+        return Walk.start(kernel, chains), probes
+
+    def update(self, target: Target, window: Window) -> tuple["HamiltonianTuner", GeneralisedHMC, Flag]:
+        old = window.walk.kernel
+        assert isinstance(old, GeneralisedHMC)
+        kernel = old
+        step_size = self.step_size
+        stable = jnp.ones((), bool)
+        if self.settings.scales is None:
+            rule = MassMatrixRule(always_couples=self.settings.kind in ("dense", "low-rank"))
+            mass, curvature, stable = rule.update(old.mass, window, target.space.has_walls)
+            kernel = dataclasses.replace(kernel, mass=mass, curvature=curvature)
+            stable &= (curvature > 0) == (old.curvature > 0)
+        if self.settings.step is None:
+            step_size, step = StepSizeRule().update(step_size, old, window.mean_info, window.walk.transitions)
+            step_size = step_size._replace(weight=jnp.where(stable, step_size.weight, 0))  # Of another mass matrix.
+            # Coupling removes the stiffness that the step was tuned to.
+            step = jnp.where(kernel.mass.coupled & ~old.mass.coupled, self.settings.kernel(target).step, step)
+            kernel = dataclasses.replace(kernel, step=step)
+            stable &= (step < _STABLE_STEP * old.step) & (old.step < _STABLE_STEP * step)
+        kernel = self.settings.damped(kernel, DampingRule().update(kernel, pooled(window.positions)))
+        return HamiltonianTuner(self.settings, step_size), kernel, stable

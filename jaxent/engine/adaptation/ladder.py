@@ -1,0 +1,74 @@
+"""Tuning parallel tempering: the rungs move until all pairs refuse swaps equally often.
+
+References:
+    Syed, Bouchard-Côté, Deligiannidis and Doucet (2022), section 5.
+"""
+
+import dataclasses
+import math
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxent.engine.adaptation.window import Tuner, Window
+from jaxent.engine.kernels.hamiltonian import QUARTER_PERIOD, GeneralisedHMC
+from jaxent.engine.kernels.tempering import Ladder, Replicas, Tempered
+from jaxent.engine.loop import Walk
+from jaxent.engine.state import Flag
+from jaxent.engine.targets.bridge import fit_reference
+from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.target import Target
+
+_LOCAL_STEPS = 4
+"""Each transition evaluates the potential twice more for its swaps, so a shorter segment would not pay."""
+_HOTTEST = 60.0
+"""β = e⁻⁶⁰ is still a float32 number."""
+
+
+class LadderTuner(Tuner):
+    target_acceptance: float = eqx.field(static=True, default=0.88)
+    """Of the moves on each rung. It is met through that rung's width."""
+    gain: float = eqx.field(static=True, default=0.7)
+    """The share of the way to an even ladder that one update goes, since the swap rates lag behind the rungs."""
+    least_renewed: float = eqx.field(static=True, default=0.97)
+    """The warm-up goes on until this share of the chains descends from the hottest law."""
+
+    def start(self, method: Tempered, target: Target, walk: Walk) -> Walk:
+        """A first ladder, about the mode in which `walk` has settled."""
+        chains = walk.chains
+        dtype = target.space.dtype
+        rungs = method.replicas(target.space.size) - 1
+        assert isinstance(walk.kernel, GeneralisedHMC)
+        # Drift and kick that are balanced for one curvature would defeat the tuning of each rung's width.
+        step = jnp.minimum(walk.kernel.step, QUARTER_PERIOD / _LOCAL_STEPS)
+        local = dataclasses.replace(walk.kernel, step=step, curvature=0 * step, length_in_steps=_LOCAL_STEPS)
+        reference = fit_reference(chains.position, method.reach)
+        # For a Gaussian mode, these rungs reach the hottest law in even steps, and have these widths.
+        heats = jnp.linspace(0, 2 * math.log(method.reach) + 0.5, rungs, dtype=dtype)
+        widths = (jnp.exp(-heats) - jnp.expm1(-heats) / method.reach**2) ** -0.5
+        offset = jnp.median(chains.energy - over_chains(reference)(chains.position))
+        positions = jnp.broadcast_to(chains.position, (rungs - 1, *chains.position.shape))
+        zeros = jnp.zeros((rungs, chains.count), dtype)
+        replicas = Replicas(positions, jnp.zeros_like(positions), zeros > 0, zeros, zeros, zeros, zeros[0])
+        return Walk.start(Ladder(local, reference, heats, widths, offset), chains._replace(extra=replicas))
+
+    def update(self, target: Target, window: Window) -> tuple[Self, Ladder, Flag]:
+        old = window.walk.kernel
+        assert isinstance(old, Ladder)
+        replicas = window.walk.chains.extra
+        acceptance = replicas.acceptance.mean(1) / replicas.visits[0]
+        swaps = replicas.swaps.mean(1) / replicas.visits[0]
+        # Refusals go as the width squared. No law on a rung is wider than a Gaussian mode would be there.
+        growth = jnp.clip(jnp.log((1 - self.target_acceptance) / (1 - acceptance)) / 3, -1, 0.3)
+        widest = jnp.log(1.2 * QUARTER_PERIOD / old.local.length) + old.heats / 2
+        logs = jnp.minimum(jnp.log(old.widths) + growth, widest)
+        barrier = jnp.cumulative_sum(1.01 - swaps, include_initial=True)  # Strictly rising, for the interpolation.
+        even = jnp.linspace(0, barrier[-1], len(barrier), dtype=barrier.dtype)[:-1]
+        wanted = jnp.interp(even, barrier, jnp.append(old.heats, old.heats[-1] + 4))
+        heats = jnp.minimum(old.heats + self.gain * (wanted - old.heats), _HOTTEST)
+        stable = jnp.all(jnp.abs(heats - old.heats) < 0.2) & jnp.all(growth > -0.2)
+        return self, dataclasses.replace(old, heats=heats, widths=jnp.exp(jnp.interp(heats, old.heats, logs))), stable
+
+    def is_ready(self, walk: Walk) -> Flag:
+        return jnp.mean(walk.chains.extra.renewed[0].astype(jnp.float32)) > self.least_renewed

@@ -1,0 +1,128 @@
+"""The windows of the warm-up. The kernel is fixed within a window, and is tuned between two.
+
+Windows stay short while the tuning changes much. Then they grow, until the ensemble decorrelates within one and no
+longer drifts. So an easy law gets a short warm-up, and a hard one as long a warm-up as it needs.
+
+References:
+    Stan Reference Manual, "Automatic parameter tuning": windows of growing length.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxent._base.chunks import Status, drive, not_started, uninterrupted
+from jaxent.engine.adaptation.window import Tuner, Window
+from jaxent.engine.diagnostics.mixing import measure_mixing
+from jaxent.engine.kernels.mass import LARGEST_DENSE
+from jaxent.engine.loop import Walk, block_length, record
+from jaxent.engine.state import Chains, Count, Flag
+from jaxent.engine.targets.target import Target
+
+MOST_EVALUATIONS = 100_000
+"""The warm-up gives up when a chain has spent about this many."""
+_MOST_WINDOWS = 80
+_FEWEST_SNAPSHOTS = 5
+_MOST_SNAPSHOTS = 15
+_DRAWS_A_COORDINATE = 4
+"""That a covariance matrix needs."""
+_PATIENCE = 4
+"""Heavy tails keep the tuning moving for ever. So after so many unstable windows in a row, it counts as stable."""
+
+
+class WarmUp(NamedTuple):
+    """The state between two windows."""
+
+    walk: Walk
+    """With the tally of the last window."""
+    tuner: Tuner
+    spacing: Count
+    """Transitions between two snapshots."""
+    windows: Count
+    unstable: Count
+    """Windows in a row that changed the kernel much."""
+    relaxation_time: Float[Array, ""]
+    """Transitions over which the slowest correlation falls by a factor e."""
+    settled: Flag
+    budget: Float[Array, ""]
+    """The number of evaluations at which to give up."""
+    status: Status
+
+    @classmethod
+    def start(
+        cls,
+        walk: Walk,
+        tuner: Tuner,
+        *,
+        spacing: Count | int | None = None,
+        spent: Array | float = 0,
+        budget: Array | float = MOST_EVALUATIONS,
+    ) -> "WarmUp":
+        """With a `budget` of zero there is one window."""
+        spacing = first_spacing(walk) if spacing is None else spacing
+        zero = jnp.zeros((), jnp.int32)
+        work = jnp.asarray(spent).astype(jnp.float32)
+        return cls(
+            walk=walk,
+            tuner=tuner,
+            spacing=jnp.asarray(spacing, jnp.int32),
+            windows=zero,
+            unstable=zero,
+            relaxation_time=jnp.ones((), jnp.float32),
+            settled=jnp.zeros((), bool),
+            budget=work + budget,
+            status=not_started()._replace(work=work),
+        )
+
+    @property
+    def evaluations(self) -> Float[Array, ""]:
+        """What each chain has spent."""
+        return self.status.work
+
+
+def snapshots(chains: Chains) -> int:
+    """In a window."""
+    needed = math.ceil(_DRAWS_A_COORDINATE * min(len(chains.position), LARGEST_DENSE) / chains.count)
+    return min(max(needed, _FEWEST_SNAPSHOTS), _MOST_SNAPSHOTS)
+
+
+def first_spacing(walk: Walk) -> int:
+    """That of the shortest window that fills a block."""
+    return math.ceil(block_length(walk.kernel) / snapshots(walk.chains))
+
+
+def run_window(target: Target, state: WarmUp) -> WarmUp:
+    look = lambda _, walk: (walk.chains.position, walk.chains.energy, walk.chains.gradient)
+    walk = Walk.start(state.walk.kernel, state.walk.chains)
+    walk, seen = record(target, walk, look, snapshots(walk.chains), spacing=state.spacing)
+    window = Window(walk, *seen)
+    mixing = measure_mixing(window.positions, window.energies)
+    slow = mixing.slow | ~state.tuner.is_ready(walk)
+    tuner, kernel, stable = state.tuner.update(target, window)
+
+    # Slow mixing calls for a longer window only once a better kernel has had its chance.
+    unstable = jnp.where(stable, 0, state.unstable + 1)
+    tuned = stable | (unstable >= _PATIENCE)
+    settled = tuned & ~slow & ~mixing.drifting
+    windows = state.windows + 1
+    growth = jnp.where(tuned & ~settled & (slow | (windows % _PATIENCE == 0)), 2, 1).astype(jnp.int32)
+    spent = state.evaluations + walk.evaluations
+    done = settled | (spent + walk.evaluations * growth.astype(spent.dtype) > state.budget) | (windows >= _MOST_WINDOWS)
+    return state._replace(
+        walk=walk._replace(kernel=kernel),
+        tuner=tuner,
+        spacing=growth * state.spacing,
+        windows=windows,
+        unstable=jnp.minimum(unstable, _PATIENCE - 1),
+        relaxation_time=mixing.relaxation_time.astype(jnp.float32) * state.spacing.astype(jnp.float32),
+        settled=settled,
+        status=Status(done, spent, 1 - 0.85 ** windows.astype(jnp.float32)),
+    )
+
+
+def settle(target: Target, state: WarmUp, progress: bool | None) -> WarmUp:
+    """Run windows until the ensemble has settled, or the budget is spent."""
+    return uninterrupted(drive(run_window, target, state, "warm-up", progress, "brief"))

@@ -1,0 +1,72 @@
+"""The leapfrog step size of generalised HMC, from the energy errors of a window.
+
+The energy error grows as the step squared, and so does the share of refusals while it is small.
+
+References:
+    Beskos, Pillai, Roberts, Sanz-Serna and Stuart (2013), "Optimal tuning of the hybrid Monte Carlo algorithm".
+    Robnik, Cohn-Gordon and Seljak (2024), "Controlling the asymptotic bias of the unadjusted (microcanonical)
+    Hamiltonian and Langevin Monte Carlo": the mean squared energy error as the quantity to tune by.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxent.engine.kernels.hamiltonian import QUARTER_PERIOD, GeneralisedHMC
+from jaxent.engine.state import Count, Info, Scalar
+
+
+class StepSizeState(NamedTuple):
+    """What earlier windows have shown."""
+
+    excess: Scalar
+    """The mean squared energy error that they predict for the present step, over its target."""
+    weight: Scalar
+    """The transitions that this rests on. Zero forgets them."""
+
+
+class StepSizeRule(eqx.Module):
+    """The longest step that keeps both the refusals and the large energy errors within their targets.
+
+    A refusal turns a chain back, which does more harm the longer its velocity should last. So both targets fall as the
+    persistence rises. Each is given at a persistence of 0 and of 1.
+    """
+
+    target_refusals: tuple[float, float] = eqx.field(static=True, default=(0.17, 0.04))
+    """Below the 0.35 that is best for HMC with full refreshment."""
+    target_energy_error: tuple[float, float] = eqx.field(static=True, default=(0.05, 0.006))
+    """The mean square of the large errors. They come from tails that are stiffer than the bulk, where chains stick."""
+    least_refusals: float = eqx.field(static=True, default=0.006)
+    """Large errors do not shorten a step that is otherwise refused this rarely. They come from a jump in the potential."""
+    most_growth: float = eqx.field(static=True, default=2.0)
+    most_shrinkage: float = eqx.field(static=True, default=0.1)
+    """Of one update. A window in which everything fails does not say by how much the step is too long."""
+
+    error_exponent: float = eqx.field(static=True, default=6.0)
+    """The mean squared error grows as this power of the step: 4 in the bulk of a law, and 8 or more in stiff tails."""
+    memory: float = eqx.field(static=True, default=0.7)
+    """The weight that earlier windows keep at each update. Large errors are too rare for one window to count them."""
+
+    def update(
+        self, state: StepSizeState, kernel: GeneralisedHMC, info: Info, transitions: Count
+    ) -> tuple[StepSizeState, Scalar]:
+        """`info` is the mean over a window of so many `transitions`."""
+        # A shorter step does not help a trajectory that ends where the potential is undefined, unless most do.
+        excused = jnp.minimum(info.undefined, 0.5)
+        refusals = jnp.clip(1 - info.acceptance / (1 - excused), 0, 1)
+        by_refusals = jnp.sqrt(_at(self.target_refusals, kernel.persistence) / -jnp.log1p(-refusals))
+
+        excess = info.energy_error / _at(self.target_energy_error, kernel.persistence)
+        excess = jnp.minimum(excess, (jnp.maximum(refusals - info.divergent, 0) / self.least_refusals) ** 2)
+        weight = self.memory * state.weight + transitions.astype(excess.dtype)
+        excess = excess + self.memory * state.weight / weight * (state.excess - excess)
+        by_error = excess ** (-1 / self.error_exponent)
+
+        change = jnp.clip(jnp.minimum(by_refusals, by_error), self.most_shrinkage, self.most_growth)
+        step = jnp.minimum(kernel.step * change, QUARTER_PERIOD / max(kernel.evaluations, 2))
+        return StepSizeState(excess * (step / kernel.step) ** self.error_exponent, weight), step
+
+
+def _at(ends: tuple[float, float], persistence: Scalar) -> Scalar:
+    return ends[0] + (ends[1] - ends[0]) * persistence

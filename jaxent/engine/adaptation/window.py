@@ -1,0 +1,48 @@
+"""What a window of the warm-up shows to the rules of adaptation, and the interface of what applies them."""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxent.engine.kernels.base import Kernel
+from jaxent.engine.loop import Walk
+from jaxent.engine.state import Flag, Info
+from jaxent.engine.targets.target import Target
+
+
+class Window(NamedTuple):
+    """Some transitions under one kernel, seen at evenly spaced snapshots."""
+
+    walk: Walk
+    """At the window's end, with the tally of this window alone."""
+    positions: Float[Array, "snapshots coordinates chains"]
+    energies: Float[Array, "snapshots chains"]
+    gradients: Float[Array, "snapshots coordinates chains"]
+
+    @property
+    def mean_info(self) -> Info:
+        """Over the window's transitions and chains."""
+        transitions = self.walk.transitions.astype(jnp.float32)
+        return jax.tree.map(lambda total: (total.mean() / transitions).astype(self.positions.dtype), self.walk.tally)
+
+
+class Tuner(eqx.Module):
+    """Maps a window to new parameters for its kernel. This base class leaves them as they are."""
+
+    def update(self, target: Target, window: Window) -> tuple[Self, Kernel, Flag]:
+        """The tuner and the kernel for the next window, and whether that kernel differs little from the last."""
+        return self, window.walk.kernel, jnp.ones((), bool)
+
+    def is_ready(self, walk: Walk) -> Flag:
+        """False while the kernel's own state shows that the warm-up is not over, however settled the chains look."""
+        return jnp.ones((), bool)
+
+
+def pooled(snapshots: Float[Array, "snapshots coordinates chains"]) -> Float[Array, "coordinates draws"]:
+    """The deviations of all snapshots from their own means, side by side."""
+    centred = snapshots - snapshots.mean(-1, keepdims=True)
+    return jnp.moveaxis(centred, 0, 1).reshape(snapshots.shape[1], -1)

@@ -1,0 +1,170 @@
+"""`jaxent.sample` and `jaxent.expect`."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree, ScalarLike
+
+from jaxent._base.checkpoints import checkpointing
+from jaxent._base.checks import check_choice, check_count, check_key, deliver, is_traced, refuse_gradients
+from jaxent._base.devices import check_memory
+from jaxent._base.errors import InputError
+from jaxent._base.gradients import constant
+from jaxent._base.sharding import Devices, device_count, mesh_of, round_up
+from jaxent.engine.adaptation.warmup import default_chains, warm_up, working_bytes
+from jaxent.engine.draws import check_room, open_room
+from jaxent.engine.estimators.expectation import Estimate, answer, ask
+from jaxent.engine.estimators.pathwise import follow_paths, is_smooth
+from jaxent.engine.kernels.base import Method
+from jaxent.engine.kernels.gibbs import Gibbs
+from jaxent.engine.kernels.hamiltonian import Adjusted
+from jaxent.engine.kernels.langevin import Langevin
+from jaxent.engine.run import Run, collect
+from jaxent.engine.targets.space import MOVING_SUPPORT, make_space
+from jaxent.engine.targets.target import GradientFree, Target, flat_potential, freeze_potential
+
+_NO_PATHS = (
+    "These draws cannot be differentiated: a Metropolis test, the tuning, a wall or a weight would bias the gradient. "
+    "Differentiate `jaxent.expect` instead, or give `warmup`, `thin` and a method such as BAOAB(step, damping)."
+)
+_NO_LAW = (
+    "An expectation differentiates in its function and its potential, but not in the settings of a scheme, nor "
+    "without a potential. Wrap those in `jax.lax.stop_gradient`."
+)
+
+
+def _prepare(
+    potential: Callable | None, init: PyTree, args: tuple, support: PyTree, method: Method | None, devices: Devices
+) -> tuple[Target, Method]:
+    """The user's function becomes a target here, once."""
+    method = Adjusted() if method is None else method
+    if not isinstance(method, Method):
+        raise InputError(
+            f"`method` must be an integrator such as jaxent.StormerVerlet(step=0.1, damping=1.5), not {method!r}. "
+            "Leave it out for the tuned, exact default."
+        )
+    space = make_space(init, support)
+    if potential is None and isinstance(method, Gibbs):
+        potential = flat_potential
+    kind = Target if method.needs_gradient else GradientFree
+    target = kind(freeze_potential(potential, space, args), space, mesh=mesh_of(devices))
+    return target, method.bind(target, args)
+
+
+def sample(
+    potential: Callable[..., ScalarLike] | None,
+    init: PyTree,
+    *,
+    key: PRNGKeyArray | None = None,
+    chains: int = 2048,
+    draws: int = 100,
+    args: tuple = (),
+    support: PyTree = None,
+    method: Method | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    devices: Devices = None,
+    checkpoint: str | Path | None = None,
+    progress: bool | None = None,
+    throw: bool = False,
+) -> Run:
+    """Draw from the law with density ∝ exp(−potential(x, *args)).
+
+    Args:
+        potential: a JAX function of one point that returns a scalar.
+        init: one point, as any pytree of real arrays. It sets the shapes and the floating-point type.
+        key: a JAX random key.
+        chains: the number of independent chains.
+        draws: the states kept from each.
+        args: further arguments of the potential. New arrays or floats of the same shape do not compile again.
+        support: a support for the whole point, or a pytree of them.
+        method: the integrator. The default is `Adjusted()`, which is tuned and exact in law.
+        warmup: transitions to discard after any tuning. If the method leaves nothing to tune, they are all there is.
+        thin: transitions between two draws. The default follows the measured correlation.
+        devices: "all", or a list from `jax.devices()`, over which the chains are spread.
+        checkpoint: the path of a file that keeps the run's state. The same call then goes on from where it was ended.
+        progress: whether to show a bar. The default shows one on long runs, in a terminal or a notebook.
+        throw: raise instead of warning when the chains have not converged, under `jit` too.
+    """
+    key = check_key(key)
+    chains = check_count(chains, "chains")
+    draws = check_count(draws, "draws")
+    warmup = None if warmup is None else check_count(warmup, "warmup", 0)
+    thin = None if thin is None else check_count(thin, "thin")
+    live = _prepare(potential, init, args, support, method, devices)
+    smooth = is_smooth(*live, warmup, thin)
+    target, method = constant(live) if smooth else refuse_gradients(live, _NO_PATHS)
+    check_room(target, chains, draws, method.replicas(target.space.size))
+    with checkpointing(checkpoint, (target, method, key, chains, draws, warmup, thin)):
+        walk, warm = warm_up(target, method, key, chains, warmup, progress)
+        run = collect(*open_room(target, walk, warm, draws, thin and jax.device_put(np.int32(thin))), progress)
+    if smooth and is_traced(live):
+        paths = follow_paths(run.draws, *live, key, (chains, draws, warmup or 0, thin or 1))
+        run = eqx.tree_at(lambda run: (run.draws, run._plan.target), run, (paths, live[0]))
+    return deliver(run, run.report.converged, lambda: str(run.report), throw=throw)
+
+
+def expect(
+    fn: Callable[..., PyTree],
+    potential: Callable[..., ScalarLike] | None,
+    init: PyTree,
+    *,
+    key: PRNGKeyArray | None = None,
+    args: tuple = (),
+    rtol: PyTree = 1e-2,
+    atol: PyTree = 0.0,
+    max_steps: int = 100_000,
+    estimator: str = "ergodic",
+    chains: int | None = None,
+    support: PyTree = None,
+    method: Method | None = None,
+    warmup: int | None = None,
+    devices: Devices = None,
+    checkpoint: str | Path | None = None,
+    progress: bool | None = None,
+    throw: bool = False,
+) -> Estimate:
+    """Estimate E[fn(X, *args)] under the density ∝ exp(−potential(x, *args)), keeping no draws.
+
+    It runs until every entry has `stderr ≤ atol + rtol · |value|`. For an entry that takes both signs and whose mean
+    cannot be told from zero, its standard deviation stands in for |value|.
+
+    `value` differentiates in `args` and in whatever `fn` and `potential` hold or close over.
+
+    Args:
+        fn: a JAX function of one point that returns a pytree of real or boolean arrays.
+        rtol: the relative tolerance: a number, or a pytree like `fn`'s result.
+        atol: the absolute tolerance, likewise.
+        max_steps: the budget, in transitions of each chain after the warm-up.
+        estimator: "ergodic" averages along the chains (Soize 2008, eq. 53). "independent" evaluates `fn` only at
+            independent states (eq. 55), which is better when `fn` costs much more than the potential.
+        chains: the default suits the device.
+
+    The other arguments are those of `sample`.
+    """
+    key = check_key(key)
+    check_choice(estimator, "estimator", ("ergodic", "independent"))
+    warmup = None if warmup is None else check_count(warmup, "warmup", 0)
+    target, method = _prepare(potential, constant(init), args, support, method, devices)
+    target = eqx.tree_at(lambda target: target.space, target, refuse_gradients(target.space, MOVING_SUPPORT))
+    if potential is None or isinstance(method, Langevin):
+        method = refuse_gradients(method, _NO_LAW)
+    question = ask(fn, target, args, rtol, atol, max_steps)
+    size = target.space.size
+    mesh = target.mesh
+    chains = round_up(
+        default_chains(size) * device_count(mesh) if chains is None else check_count(chains, "chains"), mesh
+    )
+    check_memory(
+        working_bytes(target, chains * method.replicas(size))
+        + 8 * question.outputs * chains * target.space.dtype.itemsize,
+        f"{chains:,} chains of {size:,} coordinates and {question.outputs:,} values",
+        "Ask for fewer chains.",
+    )
+    with checkpointing(checkpoint, (target, method, question, key, chains, warmup, estimator)):
+        walk, warm = warm_up(constant(target), constant(method), key, chains, warmup, progress)
+        estimate = answer(question, target, walk, warm, estimator == "independent", progress)
+    return deliver(estimate, estimate.report.converged, lambda: str(estimate.report), throw=throw)

@@ -1,0 +1,68 @@
+"""How fast an ensemble decorrelates, and whether it has stopped drifting, from a few snapshots of it."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxent.engine.state import Flag, Scalar
+
+_SOFT_LIMIT = 8.0
+"""Deviations level off at so many times their mean size, so that no far chain rules a sum."""
+_LARGEST_CORRELATION = 0.12
+"""Between the first and the last snapshot of a window that is long enough: about two relaxation times."""
+_DRIFT_MARGIN = 1.2
+"""In standard errors, beyond the largest difference that chance would give."""
+_CONSTANT_ENERGY = 1e-3
+"""An energy that varies less is constant but for rounding, and says nothing."""
+
+
+class Mixing(NamedTuple):
+    drifting: Flag
+    slow: Flag
+    """The last snapshot is still correlated with the first."""
+    relaxation_time: Scalar
+    """The snapshots over which the slowest correlation falls by a factor e."""
+
+
+def measure_mixing(
+    positions: Float[Array, "snapshots coordinates chains"], energies: Float[Array, "snapshots chains"]
+) -> Mixing:
+    """Judge evenly spaced snapshots by each coordinate and the energy, and by their squared deviations."""
+    snapshots, size, chains = positions.shape
+    x = jnp.concatenate([positions, energies[:, None]], axis=1).swapaxes(0, 1)
+    deviation = x - x[:, -1:].mean(-1, keepdims=True)
+    scale = jnp.abs(deviation).mean((1, 2), keepdims=True)
+    varies = scale[:, 0, 0] > np.append(np.zeros(size), _CONSTANT_ENERGY).astype(x.dtype)
+    y = deviation / (scale + jnp.abs(deviation) / _SOFT_LIMIT)
+    features = jnp.stack([y, y * y])
+    means = features.mean(-1)
+    products = jnp.einsum("kfsc,kftc->kfst", features, features, precision=lax.Precision.HIGHEST) / chains
+    covariances = products - means[..., :, None] * means[..., None, :]
+
+    # Each correlation comes from the mean squared jump at its lag, in which a change of the variance cancels.
+    lags = (1, 2, snapshots - 1)
+    sums = jnp.einsum("kfst,lst->lkf", covariances, _jump_weights(snapshots, lags, x.dtype), precision="highest")
+    variance = sums[0]
+    counted = varies[None] & (variance > 0)
+    correlations = jnp.max(jnp.where(counted[None], 1 - sums[1:] / variance[None], 0), axis=(1, 2))
+    # The largest of this many standard normal errors is about `extreme`.
+    extreme = math.sqrt(2 * math.log(2 * size + 1))
+    noise = np.array([0.7 * extreme * math.sqrt(2 / ((snapshots - lag) * chains)) for lag in lags], x.dtype)
+    correlations = correlations - (1 - correlations) * noise
+    # Inertia makes correlations fall slowly at first, so the longer lag is the better unless it is lost in noise.
+    times = -np.array(lags[:2], x.dtype) / jnp.log(jnp.clip(correlations[:2], 0.02, 0.9999))
+    time = jnp.nan_to_num(times.min(), nan=1.0)
+    drift = jnp.abs(means[..., -1] - means[..., 0]) > (extreme + _DRIFT_MARGIN) * jnp.sqrt(2 * variance / chains)
+    slow = ~jnp.all(varies[:size]) | ~(correlations[2] < _LARGEST_CORRELATION) | ~(time < 0.6 * lags[2])
+    return Mixing(jnp.any(drift & counted), slow, time)
+
+
+def _jump_weights(snapshots: int, lags: tuple[int, ...], dtype: np.dtype) -> Float[np.ndarray, "1+lags s s"]:
+    """Weights on the snapshots' covariances that give the mean variance, and half the mean squared jump at each lag."""
+    identity = np.eye(snapshots)
+    jumps = [identity[lag:] - identity[:-lag] for lag in lags]
+    return np.array([identity / snapshots, *(jump.T @ jump / (2 * len(jump)) for jump in jumps)], dtype)

@@ -1,0 +1,192 @@
+"""What a run says about itself, and the verdict."""
+
+import math
+import textwrap
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PyTree
+
+from jaxent._base.checks import is_traced
+from jaxent._base.measured import Measured
+from jaxent._base.trees import flatten
+from jaxent.engine.adaptation.warmup import WarmUpResult
+from jaxent.engine.loop import Walk
+from jaxent.engine.state import Count, Flag, Scalar
+
+TRACE_POINTS = 64
+_LARGEST_SHARE_BETWEEN = 0.02
+"""Of the variance, between superchains. It is R-hat = 1.01."""
+_TRAPPED_SHARE = 0.002
+"""Of the relative statistical error: the share of transitions that may blow up at the shortest step."""
+_UNDEFINED_SHARE = 0.5
+"""Likewise, of those that may meet a NaN. About that share of the law's mass is cut off."""
+_MOST_DIVERGENCES_A_DRAW = 0.1
+"""The tuning shortens the step to avoid divergences. If they stay this common, no step will do, as in a funnel."""
+
+_ADVICE = {
+    "start": "`init` is outside the support, or the potential is not finite there. Call without `jit` for the cause.",
+    "precision": "The floating-point type is too coarse: a coordinate's spread is lost beside its mean, or the "
+    "potential's changes beside its value. Subtract the offset, or use float64.",
+    "warm-up": "The chains were still drifting, or had not forgotten their past, when the warm-up ended. The density "
+    "may be improper, or have separated modes, very heavy tails or a funnel. Check that it integrates, or "
+    "reparametrise. If you set `warmup`, raise it.",
+    "ladder": "Too few replicas had crossed the ladder of temperatures. Give `Tempered` more `rungs`, or less `reach`.",
+    "rhat": "The chains disagree with each other or with their own past. For separated modes, use "
+    "method=jaxent.Tempered(). Otherwise run for longer.",
+    "divergences": "Trajectories blow up even with short steps, so part of the law is out of reach, as in a funnel. "
+    "Reparametrise (non-centre a hierarchy, take the logarithm of a scale), or set a smaller step.",
+    "undefined": "Chains often met a NaN or infinite potential, and the law was cut off there. If that is a bound, "
+    "declare it with `support=`. If it is an overflow, use a stable form such as `jnp.logaddexp`.",
+    "weights": "Almost all the weight rests on a few draws. Use a narrower smoothing, or the support itself.",
+    "values": "`fn` returned NaN or infinity for some draws.",
+    "tolerance": "The tolerance was not met within `max_steps`. Raise it or `chains`, or loosen `rtol` or `atol`. An "
+    "event that was never seen, or a function with infinite variance, never meets it.",
+    "interrupted": "The run was interrupted. What had been finished is kept.",
+}
+
+
+class Trace(NamedTuple):
+    """The paper's conv(M): the mean of ‖x‖² over all chains and their first M kept states. It should level off."""
+
+    states: Int[Array, " points"]
+    conv: Float[Array, " points"]
+
+
+class Report(eqx.Module):
+    """The diagnostics of a run. Print it.
+
+    Attributes:
+        converged: the verdict. `advice` says what to do if it is false.
+        rhat: nested R-hat for each entry of the point, or of `fn`'s value. NaN if there is nothing to compare.
+        ess: the effective sample size of each entry's mean.
+        divergences: transitions after the warm-up that blew up, or met a NaN or infinite potential.
+        step_size: the step of the integrator; for the default method, in units of the tuned scales.
+        acceptance: the mean probability that a transition is accepted.
+        gradients: evaluations of the gradient over all chains, warm-up included.
+        warmup: transitions discarded.
+        thin: transitions between two kept states.
+        kept: states kept from each chain.
+        trace: the paper's conv(M).
+        log_evidence: under `Tempered`, log ∫ exp(−potential) as (value, stderr). Otherwise None.
+    """
+
+    converged: Flag
+    rhat: PyTree[Array]
+    ess: PyTree[Array]
+    divergences: Count
+    step_size: Scalar
+    acceptance: Scalar
+    gradients: Scalar
+    warmup: Count
+    thin: Count
+    kept: Count
+    trace: Trace
+    log_evidence: Measured | None
+    _faults: dict[str, Array]
+    chains: int = eqx.field(static=True)
+    _exact: bool = eqx.field(static=True)
+    _cost: str = eqx.field(static=True)
+
+    @property
+    def advice(self) -> list[str]:
+        """One line for each fault found."""
+        return [text for name, text in _ADVICE.items() if np.asarray(self._faults.get(name, False)).any()]
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return "Report (traced)"
+        return jax.tree.map(np.asarray, self)._text()
+
+    def _text(self) -> str:
+        if self.converged.ndim:
+            head = f"{int(self.converged.sum())} of {self.converged.size} runs converged"
+            return "\n".join([head, *map(_bullet, self.advice)])
+        rhat, ess = (np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(t)]) for t in (self.rhat, self.ess))
+        rhat_text = "not available" if np.isnan(rhat).all() else f"at most {np.nanmax(rhat):.3f}"
+        step = "" if np.isnan(self.step_size) else f"step {float(self.step_size):.3g}; "
+        verdict = "Converged" if self.converged else "NOT converged"
+        lines = [
+            f"{verdict}: {self.chains:,} chains × {int(self.kept):,} states, "
+            f"thinned by {int(self.thin):,}, after {int(self.warmup):,} of warm-up",
+            f"  R-hat {rhat_text}; effective sample size at least {np.min(ess):,.0f}; "
+            f"{int(self.divergences):,} divergences",
+            f"  {step}{float(self.acceptance):.0%} accepted; {float(self.gradients):,.0f} {self._cost}",
+        ]
+        if self.log_evidence is not None:
+            lines.append("  log evidence {:.5g} ± {:.2g}".format(*self.log_evidence))
+        notes = self.advice
+        if not notes and np.min(ess) < 100:
+            notes.append("The effective sample is small. Ask for more draws before you trust a mean.")
+        if not self._exact:
+            notes.append("This scheme is biased by its step, and no error here counts that. Halve the step to see it.")
+        return "\n".join([*lines, *map(_bullet, notes)])
+
+    __repr__ = __str__
+
+
+def _bullet(text: str) -> str:
+    return textwrap.fill(text, 110, initial_indent="  - ", subsequent_indent="    ")
+
+
+def _chains_disagree(rhat: Float[Array, " entries"], warm: WarmUpResult, chains: int, thin: Count, kept: Count) -> Flag:
+    """Even in equilibrium, superchains differ by the noise of their means. Allow for that, and for R-hat = 1.01."""
+    states = kept.astype(jnp.float32)
+    groups = max(chains // warm.superchain, 2)
+    autocorrelation_time = jnp.minimum(1 + 2 * warm.relaxation_time / thin.astype(jnp.float32), states / 2 + 0.5)
+    noise = 2 * autocorrelation_time / (warm.superchain * states) * (1 + 5 * math.sqrt(2 / groups) + 10 / groups)
+    return jnp.any(1 - 1 / rhat**2 > _LARGEST_SHARE_BETWEEN + noise)
+
+
+def make_report(
+    walk: Walk,
+    warm: WarmUpResult,
+    *,
+    rhat: PyTree[Array],
+    ess: PyTree[Array],
+    thin: Count,
+    kept: Count,
+    trace: Trace,
+    **faults: Flag,
+) -> Report:
+    """Judge a run. `faults` are those that only the caller can see."""
+    chains = walk.chains.count
+    tally = jax.tree.map(jnp.sum, walk.tally)
+    transitions = chains * walk.transitions.astype(jnp.float32)
+    disagree = _chains_disagree(flatten(rhat).astype(jnp.float32), warm, chains, thin, kept)
+
+    # Mass that the chains cannot reach matters once it rivals the statistical error.
+    error = jax.lax.rsqrt(jnp.maximum(flatten(ess).min().astype(jnp.float32), 1))
+    out_of_reach = tally.trapped > (jnp.maximum(2, _TRAPPED_SHARE * error * transitions) if walk.kernel.is_exact else 0)
+    divergences_a_draw = tally.divergent / transitions * warm.relaxation_time
+    faults |= {
+        "start": ~warm.valid,
+        "precision": warm.coarse & warm.valid,
+        "warm-up": ~warm.settled & warm.valid,
+        "ladder": ~warm.settled & ~warm.ready,
+        "rhat": disagree | faults.pop("drift", False),
+        "divergences": out_of_reach | ((tally.divergent > 20) & (divergences_a_draw > _MOST_DIVERGENCES_A_DRAW)),
+        "undefined": tally.undefined > jnp.maximum(2, _UNDEFINED_SHARE * error * transitions),
+    }
+    return Report(
+        converged=~jnp.any(jnp.stack(list(faults.values()))),
+        rhat=rhat,
+        ess=ess,
+        divergences=jnp.minimum(tally.divergent + tally.undefined, 2e9).astype(jnp.int32),
+        step_size=jnp.asarray(walk.kernel.step),  # type: ignore[attr-defined]
+        acceptance=tally.acceptance / transitions,
+        gradients=warm.evaluations + walk.evaluations * chains,
+        warmup=warm.transitions,
+        thin=thin,
+        kept=kept,
+        trace=trace,
+        log_evidence=walk.kernel.log_evidence(walk.chains),
+        _faults=faults,
+        chains=chains,
+        _exact=walk.kernel.is_exact,
+        _cost=walk.kernel.evaluates,
+    )

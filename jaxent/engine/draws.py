@@ -1,0 +1,181 @@
+"""Keeping draws. Each is written once, in the layout that the user gets, and the diagnostics' sums grow alongside."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, PyTree
+
+from jaxent._base.chunks import Status, not_started
+from jaxent._base.compiling import compiled
+from jaxent._base.devices import check_memory
+from jaxent._base.sharding import device_count, distribute
+from jaxent._base.trees import flatten, unflatten
+from jaxent.engine.adaptation.warmup import WarmUpResult, working_bytes
+from jaxent.engine.diagnostics.convergence import MANY_CHAINS, HalfSums, summarise
+from jaxent.engine.diagnostics.report import TRACE_POINTS, Report, Trace, make_report
+from jaxent.engine.loop import Walk, batch_length, record, snapshot
+from jaxent.engine.state import Count
+from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.target import Target
+from jaxent.engine.tiles import by_tiles
+
+_DRIFT_LIMIT = 3.5
+"""In standard errors, beyond the largest difference between the halves of a run that chance would give."""
+_FEWEST_WEIGHTED_DRAWS = 30
+"""Effective ones. Fewer do not give a usable mean."""
+
+
+class Plan(NamedTuple):
+    """What stays the same while draws are collected."""
+
+    target: Target
+    warm: WarmUpResult
+    thin: Count
+    centre: Float[Array, " entries"]
+    """Subtracted from every point, so that float32 sums keep the small part that varies."""
+
+
+class Room(NamedTuple):
+    """What is kept of each draw."""
+
+    points: PyTree[Float[Array, "chains draws ..."]]
+    squared_norms: Float[Array, "chains draws"]
+    weights: Float[Array, "chains draws"] | None
+
+
+class Collecting(NamedTuple):
+    walk: Walk
+    room: Room
+    sums: HalfSums
+    filled: Count
+    status: Status
+
+
+def check_room(target: Target, chains: int, draws: int, replicas: int = 1) -> None:
+    size = chains * draws * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(target.space.start))
+    check_memory(
+        3 * size / device_count(target.mesh) + working_bytes(target, replicas * chains),
+        f"{chains:,} chains × {draws:,} draws are {size / 1e9:,.1f} GB, and making and checking them",
+        "Ask for fewer, or use `jaxent.expect`, which keeps no draws.",
+    )
+
+
+def _entries(target: Target, position: Array) -> Float[Array, "entries chains"]:
+    return over_chains(lambda u: flatten(target.space.point(u)))(position)
+
+
+def _stored_deviations(plan: Plan, room: Room) -> Float[Array, "draws entries chains"]:
+    return jax.vmap(jax.vmap(flatten), out_axes=-1)(room.points) - plan.centre[None, :, None]
+
+
+def _start(plan: Plan, walk: Walk, room: Room, sums: HalfSums, filled: int) -> Collecting:
+    mesh = plan.target.mesh
+    chains = walk.chains.count
+    state = distribute(Collecting(walk, None, sums, jnp.int32(filled), not_started()), mesh, chains)  # type: ignore[arg-type]
+    return state._replace(room=distribute(room, mesh, chains, axis=0))
+
+
+@compiled("setup", "draws")
+def open_room(
+    target: Target, walk: Walk, warm: WarmUpResult, draws: int, thin: Count | None
+) -> tuple[Plan, Collecting]:
+    """Unless `thin` is given, neighbouring draws will have a correlation of at most about 0.45."""
+    thin = jnp.maximum(jnp.round(warm.relaxation_time + 0.1), 1) if thin is None else thin
+    entries = _entries(target, walk.chains.position)
+    plan = Plan(target, warm, jnp.asarray(thin).astype(jnp.int32), distribute(entries.mean(1), target.mesh))
+    empty = lambda *shape: jnp.zeros((walk.chains.count, draws, *shape), entries.dtype)
+    points = jax.tree.map(lambda leaf: empty(*leaf.shape), target.space.start)
+    room = Room(points, empty(), None if snapshot(target, walk).weight is None else empty())
+    zeros = jnp.zeros((2, *entries.shape), entries.dtype)
+    return plan, _start(plan, walk, room, HalfSums(zeros, zeros), 0)
+
+
+@compiled("setup", "more")
+def widen_room(plan: Plan, walk: Walk, room: Room, more: int) -> Collecting:
+    """To go on from a finished run."""
+    chains, filled = room.squared_norms.shape
+    padding = [(0, walk.chains.count - chains), (0, more)]
+    room = jax.tree.map(lambda leaf: jnp.pad(leaf, padding + [(0, 0)] * (leaf.ndim - 2)), room)
+    sums = HalfSums.of(_stored_deviations(plan, room)[:filled], filled + more)
+    return _start(plan, walk, room, sums, filled)
+
+
+def add_draws(plan: Plan, state: Collecting) -> Collecting:
+    """One more batch of draws from every chain."""
+    target = plan.target
+    chains, length = state.room.squared_norms.shape
+    slots = min(batch_length(state.walk.chains), length)
+    # The last batch may be short. It is then written so that it ends with the room, behind draws that are there.
+    count = jnp.minimum(length - state.filled, slots)
+    start = jnp.minimum(state.filled, length - slots)
+    skip = jnp.where(state.filled == 0, plan.warm.burn_in, 0)
+
+    def move(walk: Walk, sums: HalfSums, room: Room) -> tuple[Walk, HalfSums, Room]:
+        walk, states = record(target, walk, snapshot, slots, spacing=plan.thin, count=count, skip=skip)
+        entries = jax.vmap(lambda position: _entries(target, position))(states.position)
+        sums = jax.tree.map(
+            jnp.add, sums, HalfSums.of(entries - plan.centre[None, :, None], length, state.filled, count)
+        )
+        points = jax.vmap(jax.vmap(lambda vector: unflatten(vector, target.space.start)))(entries.transpose(2, 0, 1))
+        batch = Room(points, jnp.sum(entries**2, axis=1).T, None if states.weight is None else states.weight.T)
+        return walk, sums, jax.tree.map(lambda old, new: write(old, new[:chains], walk.chains.first), room, batch)
+
+    def write(room: Array, batch: Array, first_chain: Count | None) -> Array:
+        corner = [jnp.int32(0) if first_chain is None else first_chain, start, *[jnp.int32(0)] * (room.ndim - 2)]
+        is_new = (jnp.arange(slots, dtype=jnp.int32) >= slots - count).reshape(1, slots, *[1] * (room.ndim - 2))
+        batch = jnp.where(is_new, jnp.roll(batch, slots - count, axis=1), lax.dynamic_slice(room, corner, batch.shape))
+        return lax.dynamic_update_slice(room, batch, corner)
+
+    walk, sums, room = by_tiles(move, target, state.walk, state.sums, state.room)
+    filled = state.filled + count
+    return Collecting(
+        walk, room, sums, filled, Status(filled >= length, walk.evaluations, filled.astype(jnp.float32) / length)
+    )
+
+
+@compiled("setup", "length")
+def shorten_room(plan: Plan, state: Collecting, length: int) -> Collecting:
+    """To the draws that were finished at an interruption."""
+    room = jax.tree.map(lambda leaf: leaf[:, :length], state.room)
+    return state._replace(room=room, sums=HalfSums.of(_stored_deviations(plan, room), length))
+
+
+@compiled("setup", "interrupted")
+def judge_draws(plan: Plan, state: Collecting, interrupted: bool) -> tuple[Float[Array, "chains draws"] | None, Report]:
+    """The normalised weights, if there are any, and the report."""
+    chains = plan.warm.chains
+    room = jax.tree.map(lambda leaf: leaf[:chains], state.room)
+    tally, sums, arrays = jax.tree.map(
+        lambda leaf: leaf[..., :chains], (state.walk.tally, state.sums, state.walk.chains.arrays)
+    )
+    walk = state.walk._replace(chains=state.walk.chains._replace(**arrays), tally=tally)
+    length = room.squared_norms.shape[1]
+    draws = _stored_deviations(plan, room) if chains < MANY_CHAINS else None
+    rhat, ess, drift = summarise(sums, length, plan.warm.superchain, draws)
+    faults = {"interrupted": jnp.asarray(interrupted)}
+    weights = jnp.ones_like(room.squared_norms) if room.weights is None else room.weights
+    states = np.unique(np.geomspace(1, length, TRACE_POINTS).round().astype(np.int32))
+    so_far = lambda terms: jnp.sum(jnp.where(np.arange(length)[None] < states[:, None], terms.sum(0)[None], 0), axis=1)
+    trace = Trace(jnp.asarray(states), so_far(weights * room.squared_norms) / so_far(weights))
+    normalised = None
+    if room.weights is not None:
+        normalised = weights / weights.sum()
+        effective = 1 / jnp.sum(normalised**2)  # Kish's effective sample size.
+        ess = ess * effective / normalised.size
+        faults["weights"] = ~(effective > min(_FEWEST_WEIGHTED_DRAWS, normalised.size / 4))
+    report = make_report(
+        walk,
+        plan.warm,
+        rhat=unflatten(rhat, plan.target.space.start),
+        ess=unflatten(ess, plan.target.space.start),
+        thin=plan.thin,
+        kept=state.filled,
+        trace=trace,
+        drift=drift.max() > _DRIFT_LIMIT + math.sqrt(2 * math.log(drift.size + 1)),
+        **faults,
+    )
+    return normalised, distribute(report, plan.target.mesh)

@@ -1,0 +1,1 @@
+"""Expectations and normalising constants, with their standard errors and their derivatives."""

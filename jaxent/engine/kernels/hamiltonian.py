@@ -1,0 +1,260 @@
+"""The default kernel: damped Langevin dynamics made exact, also known as generalised Hamiltonian Monte Carlo (HMC).
+
+One transition refreshes the velocity in part, takes a fixed number of Störmer-Verlet (leapfrog) steps, and applies a
+Metropolis test that reverses the velocity on refusal. The damping, and not a trajectory length, sets how far a chain
+travels. So the loop is a pure scan.
+
+References:
+    Horowitz (1991), "A generalized guided Monte Carlo algorithm": the partial refreshment.
+    Neal (2020), "Non-reversibly updating a uniform [0,1] value for Metropolis accept/reject decisions": the test.
+    Hoffman and Sountsov (2022), "Tuning-free generalized Hamiltonian Monte Carlo" (MEADS): the two together.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, PRNGKeyArray, PyTree, ScalarLike
+
+from jaxent._base.checks import check_choice, check_number, is_traced
+from jaxent._base.devices import on_cpu
+from jaxent._base.errors import InputError
+from jaxent.engine.kernels.base import Kernel, Method
+from jaxent.engine.kernels.mass import MassMatrix, check_scales
+from jaxent.engine.random import gaussian, key_at, uniform
+from jaxent.engine.state import Chains, Info, Scalar, Vectors, choose, finite_or_zero
+from jaxent.engine.targets.cost import cost_of
+from jaxent.engine.targets.target import Target
+
+T = TypeVar("T")
+
+QUARTER_PERIOD = math.pi / 2
+"""A whitened Gaussian has forgotten its position after this time. A longer segment would turn back towards it."""
+_CHEAP_POTENTIAL = 20
+"""Additions for each coordinate. Below this, the noise and the test cost more than two steps do."""
+_MOST_STEPS = 512
+_STEP_FACTORS = np.array([1, 1.1, 0.9, 1.05, 0.95, 1.1, 1, 0.5, 1.05, 0.9, 1.1, 1, 0.95, 1.05, 1, 0.2])
+"""Transitions take these multiples of the step in turn, so that no frequency of the target resonates with a segment.
+
+The short ones free chains from stiff corners, and the shortest shows whether any corners are still out of reach.
+"""
+_THRESHOLD_DRIFT = 0.2
+"""The test's uniform value crosses (0, 1] in five transitions. Much slower, and runs of refusals grow long."""
+_DIVERGENT_ENERGY = 1000.0
+"""A larger energy error counts as a divergence, as in Stan."""
+_LARGE_ERRORS = (1.0, 8.0)
+"""A smaller energy error is usual. A larger one is a certain refusal too, so it tells the tuning nothing more."""
+_LEAST_BALANCE = 0.3
+"""Near the limit of stability, the balanced kick would grow without bound."""
+_SMALL_PRODUCT = 0
+"""Up to so many coordinates, a product with the mass matrix costs less than the branch that would avoid it."""
+
+
+class GeneralisedHMC(Kernel):
+    """Its chains' `extra` is the persistent value of the Metropolis test, uniform on (−1, 1)."""
+
+    step: Scalar
+    """In whitened coordinates."""
+    persistence: Scalar
+    """The share α of the velocity that a transition keeps: v ← α v + √(1 − α²) ξ."""
+    curvature: Scalar
+    """The mean second derivative of the potential in whitened coordinates, or zero if it is not known."""
+    mass: MassMatrix
+    length_in_steps: float = eqx.field(static=True)
+    """Of a segment. It is rounded to the nearest whole number."""
+    is_exact = True
+
+    @property
+    def evaluations(self) -> int:
+        return min(max(round(self.length_in_steps), 1), _MOST_STEPS)
+
+    @property
+    def length(self) -> Scalar:
+        """The duration of a segment."""
+        return self.length_in_steps * self.step
+
+    def prepare(self, chains: Chains) -> Chains:
+        return self.redraw_threshold(chains, key_at(chains.seed, chains.clock))
+
+    def redraw_threshold(self, chains: Chains, key: PRNGKeyArray) -> Chains:
+        return chains._replace(extra=2 * uniform(key, (1, chains.count), chains.position.dtype, chains.first)[0] - 1)
+
+    def transition(self, target: Target, chains: Chains, key: PRNGKeyArray) -> tuple[Chains, Info]:
+        return self.propose_and_test(target, self.refresh(chains, key))
+
+    def refresh(self, chains: Chains, key: PRNGKeyArray) -> Chains:
+        """Damp the velocity and add noise, and move the test's value on. Both keep their laws."""
+        noise = gaussian(key, chains.position.shape, chains.position.dtype, chains.first)
+        velocity = self.persistence * chains.velocity + jnp.sqrt(1 - self.persistence**2) * noise
+        threshold = chains.extra + _THRESHOLD_DRIFT
+        return chains._replace(velocity=velocity, extra=jnp.where(threshold > 1, threshold - 2, threshold))
+
+    def propose_and_test(self, target: Target, start: Chains) -> tuple[Chains, Info]:
+        size = len(start.position)
+        factors = jnp.asarray(_STEP_FACTORS, start.position.dtype)
+        factor = lax.dynamic_index_in_dim(factors, start.clock % len(factors), keepdims=False)
+        end = self._integrate(target, start, factor * self.step)
+
+        # The product with zero turns a position that has overflowed into NaN.
+        kinetic_gain = jnp.sum((end.velocity - start.velocity) * (end.velocity + start.velocity) + 0 * end.position, 0)
+        error = end.energy - start.energy + kinetic_gain / 2
+        inside = target.inside(end.position)
+        finite = jnp.isfinite(error)
+        ratio = jnp.where(inside & finite, jnp.exp(-error), 0)
+        accepted = jnp.abs(start.extra) < ratio
+        # Neal's rescaling keeps the slice level, which is the test's value times the density.
+        end = end._replace(extra=start.extra / ratio)
+        moved = choose(accepted, end, start._replace(velocity=-start.velocity))
+
+        # The kinetic energy varies by about √size in equilibrium. A NaN within that range is the potential's own.
+        undefined = inside & ~finite & (jnp.abs(kinetic_gain) < 60 + 10 * math.sqrt(size))
+        divergent = inside & ~undefined & ~(finite & (error < _DIVERGENT_ENERGY))
+        gain = jnp.where(inside & ~undefined & ~(error < _LARGE_ERRORS[0]), jnp.fmin(error, _LARGE_ERRORS[1]), 0)
+        trapped = divergent & (factor == factors.min())
+        return moved, Info(jnp.minimum(ratio, 1), divergent, undefined, trapped, gain**2)
+
+    def _integrate(self, target: Target, start: Chains, step: Scalar) -> Chains:
+        # On an oscillator, Störmer-Verlet conserves v² + (1 − h²ω²/4) ω²x². Sharing that factor between the drift and
+        # the kick makes it conserve the energy itself at the mean curvature, so a Gaussian target is never refused.
+        balance = jnp.sqrt(jnp.maximum(1 - step**2 * self.curvature / 4, _LEAST_BALANCE))
+        drift = step * balance
+        half_kick = step / balance / 2
+
+        def leapfrog(state: tuple[Array, ...], owed_kick: Scalar) -> tuple[tuple[Array, ...], None]:
+            """`owed_kick` is the half kick that ends the step before. Joining the two saves a product."""
+            position, velocity, _, gradient = state
+            normal = target.wall_normal(position) if target.space.has_walls else None
+
+            def kick_and_drift(with_product: bool) -> tuple[Vectors, Vectors]:
+                force = -self.mass.pull(gradient, with_product)
+                if normal is None:
+                    kicked = velocity + (owed_kick + half_kick) * force
+                else:
+                    kicked = _reflect(velocity + owed_kick * force, self.mass.pull(normal, with_product))
+                    kicked = kicked + half_kick * force
+                return position + drift * self.mass.push(kicked, with_product), kicked
+
+            moved, kicked = self._with_mass(kick_and_drift)
+            energy, gradient = target.evaluate(moved)
+            return (moved, kicked, energy, finite_or_zero(gradient)), None
+
+        owed_kicks = jnp.where(np.arange(self.evaluations) > 0, half_kick, 0)
+        position, velocity, energy, gradient = lax.scan(leapfrog, start[:4], owed_kicks)[0]
+        velocity = self._with_mass(lambda with_product: velocity - half_kick * self.mass.pull(gradient, with_product))
+        return start._replace(position=position, velocity=velocity, energy=energy, gradient=gradient)
+
+    def _with_mass(self, function: Callable[[bool], T]) -> T:
+        """A CPU skips the product with an uncoupled mass matrix. On a GPU, the branch would make the host wait."""
+        if self.mass.matrix is None or not on_cpu() or len(self.mass.matrix) <= _SMALL_PRODUCT:
+            return function(True)
+        return lax.cond(self.mass.coupled, lambda: function(True), lambda: function(False))
+
+
+def _reflect(velocity: Vectors, normal: Vectors) -> Vectors:
+    """Mirror the velocity of the chains that are beyond a wall.
+
+    The mirror depends on the position alone, so the trajectory stays reversible and keeps volume without any search
+    for the point of impact. Only its end has to be inside.
+    """
+    along = jnp.sum(velocity * normal, axis=0) / jnp.sum(normal * normal, axis=0)
+    return velocity - finite_or_zero(2 * along[None] * normal)
+
+
+class Adjusted(Method):
+    """Generalised HMC: Langevin dynamics with a Metropolis test, so that the law is exact. What is left out is tuned.
+
+    Args:
+        step: the leapfrog step size, in units of the scales. It varies a little from one transition to the next.
+        length: the duration of a trajectory, in the same units. With a `step`, it sets the number of steps before each
+            test. Without one, or where either is traced, it sets the damping that lets a chain travel as far.
+        persistence: the share α of the velocity kept between trajectories, v ← α v + √(1 − α²) ξ.
+        scales: the square root of the inverse mass matrix. "auto", "diagonal", "dense" or "low-rank" to tune it; or a
+            number, or one for each coordinate.
+    """
+
+    step: ScalarLike | None
+    length: ScalarLike | None
+    persistence: ScalarLike | None
+    scales: Float[Array, " entries"] | None
+    kind: str = eqx.field(static=True)
+    _steps: int | None = eqx.field(static=True, repr=False)
+    """The steps in a segment, if the settings give them."""
+
+    def __init__(
+        self,
+        step: ScalarLike | None = None,
+        length: ScalarLike | None = None,
+        *,
+        persistence: ScalarLike | None = None,
+        scales: str | PyTree = "auto",
+    ) -> None:
+        check_number(step, "step")
+        check_number(length, "length")
+        check_number(persistence, "persistence", "at least 0 and below 1", lambda share: 0 <= share < 1)
+        self.step = step
+        self.length = length
+        self.persistence = persistence
+        if isinstance(scales, str):
+            check_choice(scales, "scales", ("auto", "diagonal", "dense", "low-rank"))
+        self.scales = None if isinstance(scales, str) else check_scales(scales, "scales")
+        self.kind = scales if isinstance(scales, str) else "diagonal"
+        if step is None or is_traced((step, length)):
+            self._steps = None
+        elif length is None:
+            self._steps = min(max(round(QUARTER_PERIOD / float(step)), 1), 4)  # type: ignore[arg-type]
+        else:
+            self._steps = max(round(float(length) / float(step)), 1)  # type: ignore[arg-type]
+
+    @property
+    def is_complete(self) -> bool:
+        return not (self.step is None or self.length is None or self.scales is None)
+
+    def bind(self, target: Target, args: tuple) -> Self:
+        if self.scales is not None and self.scales.size not in (1, target.space.size):
+            raise InputError(f"`scales` has {self.scales.size} entries for {target.space.size} coordinates.")
+        return self
+
+    def kernel(self, target: Target) -> GeneralisedHMC:
+        dtype = target.space.dtype
+        steps = self._steps or _default_steps(target)
+        scales = jnp.broadcast_to(1 if self.scales is None else self.scales, target.space.size).astype(dtype)
+        step = jnp.asarray(QUARTER_PERIOD / max(steps, 3) if self.step is None else self.step, dtype)
+        zero = jnp.zeros((), dtype)
+        return self.damped(GeneralisedHMC(step, zero, zero, MassMatrix.from_diagonal(scales, self.kind), steps), zero)
+
+    def damped(self, kernel: GeneralisedHMC, tuned_persistence: Scalar) -> GeneralisedHMC:
+        """The kernel with the persistence that these settings ask for, or else with the tuned one."""
+        given = jnp.asarray(0 if self.persistence is None else self.persistence, kernel.step.dtype)
+        if self.length is None:
+            persistence = jnp.maximum(given, tuned_persistence)
+        elif self._steps is not None:
+            persistence = given
+        else:
+            # A velocity that keeps a share α at intervals T lasts for T (1 + α) / 2(1 − α). Match that.
+            lifetime = jnp.asarray(self.length, given.dtype) / kernel.length * (1 + given) / (1 - given)
+            persistence = jnp.maximum((lifetime - 1) / (lifetime + 1), 0)
+        return dataclasses.replace(kernel, persistence=persistence)
+
+
+class Hamiltonian(Adjusted):
+    """`Adjusted`, set as Hamiltonian dynamics whose momentum persists between trajectories (Ghiocel 2005, §20.5.2)."""
+
+    def __init__(
+        self,
+        step: ScalarLike | None = None,
+        length: ScalarLike | None = None,
+        *,
+        persistence: ScalarLike | None = 0.9,
+        scales: str | PyTree = "auto",
+    ) -> None:
+        super().__init__(step, length, persistence=persistence, scales=scales)
+
+
+def _default_steps(target: Target) -> int:
+    """Two steps a segment give the most for each gradient. Four halve the noise and the tests for each gradient."""
+    return 4 if cost_of(target.energy, target.space.origin()) < _CHEAP_POTENTIAL * target.space.size else 2

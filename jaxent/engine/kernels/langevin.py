@@ -1,0 +1,245 @@
+"""The papers' discretisations of dU = V dr, dV = −∇Φ(U) dr − (f/2) V dr + √f dW. Each is biased by its step.
+
+To add a scheme, subclass `Langevin` and write its `move`.
+
+References:
+    Soize (2008), "Construction of probability distributions in high dimension using the maximum entropy principle".
+    Guilleminot and Soize (2014), "Itô SDE-based generator for a class of non-Gaussian vector-valued random fields".
+    Leimkuhler and Matthews (2013), "Rational construction of stochastic numerical methods for molecular sampling".
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import PRNGKeyArray, PyTree, ScalarLike
+
+from jaxent._base.checks import check_number, is_traced
+from jaxent._base.errors import InputError
+from jaxent._base.frozen import freeze
+from jaxent._base.precision import as_floats, matmul
+from jaxent._base.trees import flatten
+from jaxent.engine.kernels.base import Kernel, Method
+from jaxent.engine.random import gaussian, keys_of_chains
+from jaxent.engine.state import Chains, Info, PerChain, Scalar, Vectors, choose
+from jaxent.engine.targets.target import Target
+
+_EXPLODED = 1e12
+"""A squared velocity, which is about 1 in equilibrium whatever the scales."""
+_DAMPING_BY_WIDTH = 3.0
+"""The widest direction is then a little under critically damped, which would be at 4."""
+_SAFE_PHASE = 0.14
+"""The step times the highest frequency, at which a second-order scheme is biased by about half a percent."""
+
+
+class Langevin(Method, Kernel):
+    """A scheme with a `step` (the papers' Δr) and a `damping` (their f₀), both in the user's own units.
+
+    `noise(key)` returns one chain's ΔW/√Δr, as a pytree like the point with entries of unit
+    variance that may be correlated. The default is white noise.
+    """
+
+    step: Scalar = None  # type: ignore[assignment]
+    damping: Scalar = None  # type: ignore[assignment]
+    noise: Callable[[PRNGKeyArray], PyTree[Array]] | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_number(self.step, "step")
+        check_number(self.damping, "damping")
+
+    @property
+    def is_complete(self) -> bool:
+        return self.step is not None and self.damping is not None
+
+    def bind(self, target: Target, args: tuple) -> Self:
+        if self.noise is None:
+            return self
+        noise = freeze(self.noise, jax.random.key(0, impl="threefry2x32"), name="noise")
+        size = sum(leaf.size for leaf in jax.tree.leaves(noise.output))
+        if size != target.space.size:
+            raise InputError(f"`noise(key)` returns {size} values, but one chain has {target.space.size} coordinates.")
+        return dataclasses.replace(self, noise=noise)
+
+    def explicit_gradient(self, chains: Chains) -> Vectors:
+        """The gradient of the part that limits the step."""
+        return chains.gradient
+
+    def kernel(self, target: Target) -> Self:
+        return self.filled(target.space.dtype)
+
+    def filled(self, dtype: DTypeLike, width: ScalarLike = 1.0, frequency: ScalarLike = 1.0) -> Self:
+        """With open settings filled in from the law's largest standard deviation and its highest frequency."""
+        damping = jnp.asarray(_DAMPING_BY_WIDTH / width if self.damping is None else self.damping, dtype)
+        step = self._safe_step(jnp.asarray(frequency, dtype), damping) if self.step is None else self.step
+        return dataclasses.replace(self, step=jnp.asarray(step, dtype), damping=damping)
+
+    def _safe_step(self, frequency: Scalar, damping: Scalar) -> Scalar:
+        """A step that biases a Gaussian's variance by about half a percent."""
+        return _SAFE_PHASE / frequency
+
+    @abc.abstractmethod
+    def move(self, target: Target, chains: Chains, noise: Vectors) -> Chains:
+        """One step of the scheme, for noise of unit variance."""
+
+    def transition(self, target: Target, chains: Chains, key: PRNGKeyArray) -> tuple[Chains, Info]:
+        if self.noise is None:
+            noise = gaussian(key, chains.position.shape, chains.position.dtype, chains.first)
+        else:
+            keys = keys_of_chains(key, chains.count, chains.first)
+            noise = jax.vmap(lambda key: flatten(self.noise(key)), out_axes=1)(keys)  # type: ignore[misc]
+        return self.driven(target, chains, noise.astype(chains.position.dtype))
+
+    def driven(self, target: Target, chains: Chains, noise: Vectors) -> tuple[Chains, Info]:
+        """One transition under the given noise, which may couple the chains."""
+        new = self.move(target, chains, noise)
+        # The product with zero carries any NaN or infinity into the speed.
+        speed = jnp.mean(new.velocity**2 + 0 * (new.position + new.gradient), axis=0)
+        inside = target.inside(new.position)
+        finite = jnp.isfinite(speed + new.energy)
+        exploded = speed > _EXPLODED
+        accepted = inside & finite & ~exploded
+        # A chain that steps out of bounds turns round. One that has blown up starts again, and fails the run.
+        origin = jnp.broadcast_to(target.space.origin()[:, None], noise.shape)
+        restarted = chains._replace(**jax.tree.map(jnp.zeros_like, chains.arrays))._replace(position=origin)
+        fallback = choose(exploded, restarted, chains._replace(velocity=-chains.velocity))
+        info = Info.of(accepted, divergent=exploded, trapped=exploded, undefined=inside & ~finite & ~exploded)
+        return choose(accepted, new, fallback), info
+
+
+def _arrive(target: Target, chains: Chains, position: Vectors, velocity: Vectors) -> Chains:
+    energy, gradient = target.evaluate(position)
+    return chains._replace(position=position, velocity=velocity, energy=energy, gradient=gradient)
+
+
+def _stormer_verlet(target: Target, chains: Chains, noise: Vectors, step: Array, damping: Array) -> Chains:
+    middle = _arrive(target, chains, chains.position + step / 2 * chains.velocity, chains.velocity)
+    beta = damping * step / 4
+    velocity = ((1 - beta) * chains.velocity - step * middle.gradient + jnp.sqrt(damping * step) * noise) / (1 + beta)
+    return middle._replace(position=middle.position + step / 2 * velocity, velocity=velocity)
+
+
+class StormerVerlet(Langevin):
+    """The papers' scheme (Guilleminot and Soize 2014, eqs. 4.8–4.10), of second order.
+
+    Half a drift; then the force there, the damping and the noise; then half a drift.
+    """
+
+    def move(self, target: Target, chains: Chains, noise: Vectors) -> Chains:
+        return _stormer_verlet(target, chains, noise, self.step, self.damping)
+
+
+class BAOAB(Langevin):
+    """Kick, drift, exact damping and noise, drift, kick. Of second order, and exact in position for a Gaussian."""
+
+    def move(self, target: Target, chains: Chains, noise: Vectors) -> Chains:
+        half = self.step / 2
+        friction = self.damping * self.step / 2
+        velocity = chains.velocity - half * chains.gradient
+        position = chains.position + half * velocity
+        velocity = jnp.exp(-friction) * velocity + jnp.sqrt(-jnp.expm1(-2 * friction)) * noise
+        end = _arrive(target, chains, position + half * velocity, velocity)
+        return end._replace(velocity=velocity - half * end.gradient)
+
+
+class Euler(Langevin):
+    """The explicit Euler scheme (Soize 2008, eqs. 39–40), of first order, with the exact gradient."""
+
+    def _safe_step(self, frequency: Scalar, damping: Scalar) -> Scalar:
+        return jnp.minimum(0.005 * damping / frequency**2, 1 / damping)
+
+    def move(self, target: Target, chains: Chains, noise: Vectors) -> Chains:
+        step, damping = self.step, self.damping
+        velocity = (
+            (1 - damping * step / 2) * chains.velocity - step * chains.gradient + jnp.sqrt(damping * step) * noise
+        )
+        return _arrive(target, chains, chains.position + step * chains.velocity, velocity)
+
+
+class SemiImplicit(Langevin):
+    """Trapezoidal in the part ½ xᵀKx of the potential and explicit in the rest (Soize 2008, eqs. 50–52).
+
+    `stiffness` is K: a number, a diagonal or a symmetric matrix. The potential is still given whole. The scheme is
+    exact for that Gaussian part at any step, and of first order in the rest.
+    """
+
+    stiffness: Array = eqx.field(kw_only=True, converter=lambda matrix: as_floats(matrix, "stiffness"))
+    _inverse: Array = eqx.field(default=None, kw_only=True, repr=False)
+
+    def bind(self, target: Target, args: tuple) -> Self:
+        size = target.space.size
+        shape = jnp.shape(self.stiffness)
+        if shape not in ((), (size,), (size, size)):
+            raise InputError(
+                f"`stiffness` has the shape {shape}. For {size} coordinates it must be a diagonal or square."
+            )
+        if not is_traced(self.stiffness):
+            matrix = np.asarray(self.stiffness)
+            slack = 1e-5 * np.max(np.abs(matrix))
+            symmetric = np.isfinite(slack) and np.all(np.abs(matrix - matrix.T) <= slack)
+            if not symmetric or np.min(np.linalg.eigvalsh(matrix) if matrix.ndim == 2 else matrix) < -slack:
+                raise InputError("`stiffness` must be finite, symmetric and have no negative eigenvalue.")
+        return super().bind(target, args)
+
+    def _safe_step(self, frequency: Scalar, damping: Scalar) -> Scalar:
+        return jnp.minimum(0.01 * damping / frequency**2, _SAFE_PHASE / frequency)
+
+    def explicit_gradient(self, chains: Chains) -> Vectors:
+        return chains.gradient - _apply(self.stiffness.astype(chains.position.dtype), chains.position)
+
+    def filled(self, dtype: DTypeLike, width: ScalarLike = 1.0, frequency: ScalarLike = 1.0) -> Self:
+        filled = super().filled(dtype, width, frequency)
+        stiffness = self.stiffness.astype(dtype)
+        diagonal = 1 + filled.damping * filled.step / 4
+        rest = filled.step**2 / 4 * stiffness
+        if stiffness.ndim == 2:
+            inverse = jnp.linalg.inv(diagonal * jnp.eye(len(rest), dtype=dtype) + rest)
+        else:
+            inverse = 1 / (diagonal + rest)
+        return dataclasses.replace(filled, stiffness=stiffness, _inverse=inverse)
+
+    def move(self, target: Target, chains: Chains, noise: Vectors) -> Chains:
+        # With A + B = 2 I, eq. 50 gives the sum of the old and the new velocity in one solve.
+        load = 2 * chains.velocity - self.step * chains.gradient + jnp.sqrt(self.damping * self.step) * noise
+        both = _apply(self._inverse, load)
+        return _arrive(target, chains, chains.position + self.step / 2 * both, both - chains.velocity)
+
+
+def _apply(matrix: Array, vectors: Array) -> Array:
+    return matmul(matrix, vectors) if matrix.ndim == 2 else matrix.reshape(-1, 1) * vectors
+
+
+class AdaptiveVerlet(Langevin):
+    """Störmer-Verlet with a decreasing step that is refined where the force is large (Guilleminot and Soize, §4.2).
+
+    Step k is the lesser of `step` · k^(−1/`decay`) and χ = 2 𝒱 / max(|drift|², 1), where 𝒱 is a Lyapunov function.
+    A state weighs as much as the step that leaves it (their eq. 5.1). 𝒱 holds the potential's value, taken as zero
+    where it is negative, so a large constant in the potential turns the refinement off.
+    """
+
+    decay: float = eqx.field(default=10.0, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_number(self.decay, "decay", "at least 1", lambda decay: decay >= 1)
+
+    @property
+    def evaluations(self) -> int:
+        return 2
+
+    def weight(self, chains: Chains) -> PerChain:
+        u, v, f = chains.position, chains.velocity, self.damping
+        lyapunov = jnp.sum(v * v / 2 + f / 4 * u * v + f * f / 16 * u * u, axis=0) + jnp.maximum(chains.energy, 0) + 1
+        drift = jnp.sum(v * v + (chains.gradient + f / 2 * v) ** 2, axis=0)
+        ceiling = self.step * (chains.clock + 1).astype(u.dtype) ** (-1 / jnp.asarray(self.decay, u.dtype))
+        return jnp.minimum(ceiling, 2 * lyapunov / jnp.maximum(drift, 1))
+
+    def move(self, target: Target, chains: Chains, noise: Vectors) -> Chains:
+        end = _stormer_verlet(target, chains, noise, self.weight(chains)[None], self.damping)
+        finite = 0 * end.energy  # Carries a NaN at the midpoint to the end.
+        return _arrive(target, chains, end.position, end.velocity + finite[None])

@@ -1,0 +1,138 @@
+"""Random numbers for the chains.
+
+With a cheap potential the noise is most of a step. These are the bits of Threefry-2x32 with 20 rounds, the cipher
+behind `jax.random`, but written as one expression that XLA makes into one vectorised loop. Each transition has a key
+of its own, and the cipher's two counter words are the coordinate and the chain's number in the whole ensemble. So no
+two values share a key and a counter, however the ensemble is cut into tiles or spread over devices.
+
+References:
+    Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3".
+    Box and Muller (1958), "A note on the generation of random normal deviates".
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxent._base.control import stored
+from jaxent.engine.state import Count, Seed
+
+T = TypeVar("T")
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+_UNIFORM_ROWS = np.uint32(2**32 - 2**16)  # Counter rows that no Gaussian coordinate uses.
+
+
+def seed_from(key: PRNGKeyArray) -> Seed:
+    """Two words that stand for one stream of transitions."""
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def key_at(seed: Seed, clock: Count | int) -> PRNGKeyArray:
+    """The key of one transition. A cipher's outputs under different keys are independent, however close the keys."""
+    words = seed + jnp.array([0, 1], jnp.uint32) * jnp.asarray(clock).astype(jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    words = jax.random.key_data(key)
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
+    left, right = left + schedule[0], right + schedule[1]
+    for turn in range(20):
+        bits = _ROTATIONS[turn % 8]
+        left = lax.add(left, right)
+        right = lax.shift_left(right, np.uint32(bits)) | lax.shift_right_logical(right, np.uint32(32 - bits))
+        right = lax.bitwise_xor(right, left)
+        if turn % 4 == 3:
+            count = turn // 4 + 1
+            left, right = left + schedule[count % 3], right + schedule[(count + 1) % 3] + np.uint32(count)
+    return left, right
+
+
+def _words(key: Array, shape: tuple[int, ...], first_row: np.uint32, first_chain: Count | None) -> tuple[Array, Array]:
+    rows, chains = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+    if first_chain is not None:
+        chains = chains + first_chain.astype(jnp.uint32)
+    return threefry(key, chains, rows + first_row)
+
+
+def _unit(word: Array, dtype: DTypeLike) -> Array:
+    """A value in (0, 1] that keeps 31 bits near zero, where the tails come from."""
+    return ((word >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+
+
+def _fine_unit(high: Array, low: Array) -> Array:
+    """A float64 in (0, 1) with 52 random bits."""
+    return (high.astype(jnp.float64) + ((low >> 12).astype(jnp.float64) + 0.5) * 2.0**-20) * 2.0**-32
+
+
+def _once(make: Callable[[], Array], key: Array) -> Array:
+    return stored(make, jax.random.key_data(key)[0])
+
+
+def uniform(
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike, first: Count | None = None
+) -> Float[Array, "rows chains"]:
+    """Uniform values in (0, 1], independent of `gaussian` under the same key."""
+
+    def make() -> Array:
+        high, low = _words(key, shape, _UNIFORM_ROWS, first)
+        return _fine_unit(high, low) if dtype == jnp.float64 else _unit(high, dtype)
+
+    return _once(make, key)
+
+
+def _series(square: Array, highest: int) -> Array:
+    """Of the cosine, or of the sine over its angle. XLA's own do not vectorise."""
+    terms = [(-1) ** (power // 2) / math.factorial(power) for power in range(highest, -1, -2)]
+    return functools.reduce(lambda total, term: total * square + term, terms[1:], jnp.full_like(square, terms[0]))
+
+
+def _box_muller(first: Array, second: Array) -> Array:
+    """Two values from two words, as a complex number. On half a turn the series are exact in float32."""
+    angle, radius = (_unit(second, jnp.float32) - 0.5) * math.pi, jnp.sqrt(-2 * jnp.log(_unit(first, jnp.float32)))
+    side = jnp.where(second & 1 == 0, radius, -radius)
+    return lax.complex(radius * angle * _series(angle * angle, 11), side * _series(angle * angle, 12))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def gaussian(
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike, first: Count | None = None
+) -> Float[Array, "rows chains"]:
+    """Independent standard normal values, right to the type's precision: out to 6.6 in float32 and 8.2 in float64.
+
+    `first` is the number of the first chain, where these are a tile of a larger ensemble.
+    """
+    if dtype == jnp.float64:
+        units = lambda: _fine_unit(*_words(key, shape, np.uint32(0), first))
+        return _once(lambda: math.sqrt(2) * lax.erf_inv(2 * units() - 1), key)
+    half = (math.ceil(shape[0] / 2), *shape[1:])
+    pairs = _once(lambda: _box_muller(*_words(key, half, np.uint32(0), first)), key)
+    return jnp.concatenate([pairs.real, pairs.imag[: shape[0] // 2]])
+
+
+def keys_of_chains(key: PRNGKeyArray, count: int, first: Count | None) -> PRNGKeyArray:
+    """A key for each chain, to hand to a user's own function."""
+    numbers = jnp.arange(count, dtype=jnp.int32) + (0 if first is None else first)
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def white(key: PRNGKeyArray, rows: int, columns: int, dtype: DTypeLike) -> Float[Array, "rows columns"]:
+    """`gaussian`, from any key of the user's."""
+    return gaussian(key_at(seed_from(key), 0), (rows, columns), dtype)
+
+
+def in_batches(function: Callable[[PRNGKeyArray, int], T], key: PRNGKeyArray, count: int, batch: int) -> T:
+    """`count` results of `function(key, batch)`, whose working memory is that of one batch."""
+    rounds = -(-count // batch)
+    batches = jax.lax.map(lambda key: function(key, -(-count // rounds)), jax.random.split(key, rounds))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], batches)

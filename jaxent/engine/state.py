@@ -1,0 +1,76 @@
+"""The state of an ensemble of Markov chains, and what a transition says about itself."""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree, UInt32
+
+Vectors: TypeAlias = Float[Array, "coordinates chains"]
+"""One vector for each chain."""
+PerChain: TypeAlias = Float[Array, " chains"]
+Scalar: TypeAlias = Float[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Seed: TypeAlias = UInt32[Array, " 2"]
+
+
+class Chains(NamedTuple):
+    """An ensemble. The velocity is standard normal in equilibrium, because a mass matrix acts on the drift and kick."""
+
+    position: Vectors
+    velocity: Vectors
+    energy: PerChain
+    """The potential energy: minus the log density of the coordinates."""
+    gradient: Vectors
+    seed: Seed
+    clock: Count
+    """The number of transitions so far. With `seed` it fixes all randomness to come."""
+    extra: PyTree[Array] = None
+    """Whatever else a kernel keeps for each chain, with the chains last."""
+    first: Count | None = None
+    """In a tile of a larger ensemble, the number of its first chain there. A chain's noise follows its number."""
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.position.shape[-1]
+
+    @property
+    def arrays(self) -> dict[str, PyTree[Array]]:
+        """The fields that have an entry for each chain."""
+        return {name: getattr(self, name) for name in ("position", "velocity", "energy", "gradient", "extra")}
+
+    def take(self, index: Int[Array, " new_chains"]) -> "Chains":
+        return self._replace(**jax.tree.map(lambda array: array[..., index], self.arrays))
+
+
+def choose(condition: Bool[Array, " chains"], new: Chains, old: Chains) -> Chains:
+    """Each chain from `new` where `condition` holds, and from `old` elsewhere."""
+    pick = lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b)
+    return old._replace(**jax.tree.map(pick, new.arrays, old.arrays))
+
+
+class Info(NamedTuple):
+    """What one transition did to each chain. Summed over transitions, it is their tally."""
+
+    acceptance: Array
+    """The probability that the move is accepted."""
+    divergent: Array
+    """The integration blew up."""
+    undefined: Array
+    """The potential was NaN or infinite at a point that was reached without blowing up."""
+    trapped: Array
+    """The integration blew up although the step was far shorter than usual."""
+    energy_error: Array
+    """The square of the gain in total energy if that is large, up to a cap."""
+
+    @classmethod
+    def of(cls, acceptance: Array, **others: Array) -> "Info":
+        """With zero for whatever a kernel does not report."""
+        zeros = jnp.zeros(acceptance.shape, jnp.float32)
+        return cls(acceptance, zeros, zeros, zeros, zeros)._replace(**others)
+
+
+def finite_or_zero(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)

@@ -1,0 +1,1 @@
+"""What is sampled: a potential with its arguments, on a space with its supports."""

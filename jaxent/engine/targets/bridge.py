@@ -1,0 +1,59 @@
+"""A path of laws from a Gaussian to a target, for tempering and annealing."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+
+from jaxent._base.precision import matmul
+from jaxent.engine.state import Scalar, Vectors
+from jaxent.engine.targets.target import Target
+
+
+class Reference(eqx.Module):
+    """A normalised Gaussian. `root` and its inverse `whitening` are lower-triangular matrices, or diagonals."""
+
+    mean: Float[Array, " coordinates"]
+    root: Array
+    whitening: Array
+
+    def whiten(self, u: Array) -> Array:
+        return matmul(self.whitening, u - self.mean) if self.root.ndim == 2 else self.whitening * (u - self.mean)
+
+    def place(self, z: Vectors) -> Vectors:
+        """From whitened (coordinates, chains)."""
+        return self.mean[:, None] + (matmul(self.root, z) if self.root.ndim == 2 else self.root[:, None] * z)
+
+    @property
+    def log_volume(self) -> Array:
+        return jnp.sum(jnp.log(jnp.diagonal(self.root) if self.root.ndim == 2 else self.root))
+
+    def __call__(self, u: Array) -> Array:
+        """Minus the log density."""
+        return jnp.sum(self.whiten(u) ** 2 + math.log(2 * math.pi)) / 2 + self.log_volume
+
+
+def fit_reference(positions: Vectors, widening: float = 1.0) -> Reference:
+    """The ensemble's mean and covariance, which is diagonal if the chains are too few for more."""
+    size, count = positions.shape
+    mean = positions.mean(1)
+    centred = widening * (positions - mean[:, None])
+    if 5 * size > count:
+        return Reference(mean, centred.std(1), 1 / centred.std(1))
+    covariance = matmul(centred, centred.T) / count
+    root = jnp.linalg.cholesky(covariance + 1e-5 * jnp.diag(jnp.diagonal(covariance)))
+    return Reference(mean, root, solve_triangular(root, jnp.eye(size, dtype=mean.dtype), lower=True))
+
+
+class Bridge(Target):
+    """(1 − β) times the energy of a Gaussian, plus β times that of `goal`."""
+
+    goal: Target
+    reference: Reference
+    beta: Scalar
+
+    def energy(self, u: Array) -> Array:
+        return (1 - self.beta) * self.reference(u) + self.beta * self.goal.energy(u)

@@ -1,0 +1,71 @@
+"""A rough cost of a function, read from its trace. Nothing is timed, so what follows from it is reproducible."""
+
+import math
+from collections.abc import Callable
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from jaxent.engine.targets.layout import inner_programs
+
+_FREE = frozenset(
+    ["reshape", "squeeze", "slice", "split", "broadcast_in_dim", "convert_element_type", "iota", "stop_gradient"]
+)
+_SIMPLE = frozenset(
+    [
+        "add",
+        "add_any",
+        "sub",
+        "mul",
+        "div",
+        "neg",
+        "abs",
+        "max",
+        "min",
+        "integer_pow",
+        "square",
+        "select_n",
+        "eq",
+        "ne",
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "and",
+        "or",
+        "not",
+        "reduce_sum",
+        "concatenate",
+        "pad",
+        "rev",
+        "transpose",
+        "gather",
+    ]
+)
+_OTHER_COST = 8
+"""An exponential, a logarithm or any other operation, in additions."""
+_PRODUCT_COST = 0.25
+"""A multiplication and addition inside a matrix product, which runs near the processor's peak."""
+
+
+def cost_of(function: Callable[[Array], Array], example: Array) -> float:
+    """In additions."""
+    return _cost(jax.make_jaxpr(lambda u: function(u))(example).jaxpr)
+
+
+def _cost(jaxpr: core.Jaxpr) -> float:
+    return sum(map(_operation_cost, jaxpr.eqns))
+
+
+def _operation_cost(operation: core.JaxprEqn) -> float:
+    name = operation.primitive.name
+    inputs, outputs = ([getattr(v.aval, "shape", ()) for v in vs] for vs in (operation.invars, operation.outvars))
+    if name in _FREE:
+        return 0
+    if inner := inner_programs(operation):
+        return operation.params.get("length", 1) * sum(map(_cost, inner))
+    if name == "dot_general":
+        summed = math.prod(inputs[0][axis] for axis in operation.params["dimension_numbers"][0][0])
+        return _PRODUCT_COST * summed * math.prod(outputs[0])
+    return max(map(math.prod, inputs + outputs), default=0) * (1 if name in _SIMPLE else _OTHER_COST)

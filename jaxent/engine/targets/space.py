@@ -1,0 +1,150 @@
+"""The user's pytree and its supports, seen as one vector of free coordinates."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxent._base.checks import is_traced
+from jaxent._base.errors import InputError
+from jaxent._base.precision import as_floats
+from jaxent.engine.targets.supports import Smoothed, Support
+from jaxent.engine.targets.transforms import Chart
+
+MOVING_SUPPORT = (
+    "A support cannot be differentiated: the gradient would miss the probability at its boundary. Sample a variable "
+    "whose support is fixed, and shift or scale it inside your functions."
+)
+
+
+class Space(eqx.Module):
+    """`supports[i]` confines, and `parts[i]` is the structure of, the i-th subtree of the point."""
+
+    charts: tuple[Chart, ...]
+    supports: tuple[Support | None, ...]
+    parts: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    prefix: Any = eqx.field(static=True)
+    """The structure of the pytree of supports."""
+
+    @property
+    def start(self) -> Any:
+        return self.structure.unflatten([chart.start for chart in self.charts])
+
+    @property
+    def size(self) -> int:
+        return sum(chart.size for chart in self.charts)
+
+    @property
+    def dtype(self) -> Any:
+        return self.charts[0].start.dtype
+
+    @property
+    def has_walls(self) -> bool:
+        return any(support is not None and support.is_wall for support in self.supports)
+
+    @property
+    def is_weighted(self) -> bool:
+        return any(isinstance(support, Smoothed) and support.reweight for support in self.supports)
+
+    def origin(self) -> Array:
+        return jnp.concatenate([chart.origin() for chart in self.charts])
+
+    def place(self, u: Array) -> tuple[Any, Array | float]:
+        """The point at coordinates `u`, and what the charts and smoothed supports add to its potential."""
+        pieces = jnp.split(u, np.cumsum([chart.size for chart in self.charts])[:-1])
+        leaves, log_jacobians = zip(
+            *(c.place(piece) for c, piece in zip(self.charts, pieces, strict=True)), strict=True
+        )
+        x = self.structure.unflatten(leaves)
+        barriers = [support.barrier(part) for support, part in self._confined(x) if isinstance(support, Smoothed)]
+        return x, sum(barriers) - sum(log_jacobians)
+
+    def point(self, u: Array) -> Any:
+        return self.place(u)[0]
+
+    def margins(self, u: Array) -> Array:
+        """Positive in every component where `u` is on the right side of all walls."""
+        walls = [support.margins(part) for support, part in self._confined(self.point(u)) if support.is_wall]
+        return jnp.concatenate(walls)
+
+    def weight(self, u: Array) -> Array:
+        """The factor that undoes the smoothing of the supports that ask for it."""
+        weight = jnp.ones((), self.dtype)
+        for support, part in self._confined(self.point(u)):
+            if isinstance(support, Smoothed) and support.reweight:
+                inside = jnp.all(support.margins(part) > 0)
+                weight = jnp.where(inside, weight * jnp.exp(jnp.asarray(support.barrier(part), self.dtype)), 0)
+        return weight
+
+    def confine(self, x: Any) -> tuple[Array, Array | float]:
+        """Whether the point `x` is in the space, and what smoothed supports add to its potential."""
+        pairs = self._confined(x)
+        inside = [jnp.all(support.margins(part) > 0) for support, part in pairs if not isinstance(support, Smoothed)]
+        barrier = sum(support.barrier(part) for support, part in pairs if isinstance(support, Smoothed))
+        return jnp.all(jnp.array(inside, bool)), barrier
+
+    def holds_start(self) -> Array:
+        checks = [chart.holds_start() for chart in self.charts]
+        for support, part in self._confined(self.start):
+            if support.is_wall or isinstance(support, Smoothed):
+                checks.append(jnp.all(support.margins(part) > 0))
+        return jnp.all(jnp.stack(checks))
+
+    def _confined(self, x: Any) -> list[tuple[Support, Any]]:
+        leaves = iter(jax.tree.leaves(x))
+        subtrees = [part.unflatten([next(leaves) for _ in range(part.num_leaves)]) for part in self.parts]
+        return [(support, part) for support, part in zip(self.supports, subtrees, strict=True) if support is not None]
+
+
+def make_space(init: Any, support: Any) -> Space:
+    """`support` is one support for the whole point, or a pytree of supports and Nones that is a prefix of it."""
+    init = as_floats(init, "init")
+    if not any(leaf.size for leaf in jax.tree.leaves(init)):
+        raise InputError("`init` has no entries. It must be one point of the space to sample.")
+    if isinstance(support, dict) and isinstance(init, dict) and support.keys() <= init.keys():
+        support = dict.fromkeys(init) | support
+    given, prefix = jax.tree.flatten(support, is_leaf=lambda node: node is None or isinstance(node, Support))
+    if not all(item is None or isinstance(item, Support) for item in given):
+        raise InputError(
+            "`support` must be a Box, Positive, Polytope, PositiveDefinite, Region or Smoothed, or a pytree of them. "
+            "Write `jaxent.Box(0, 1)` for bounds, and `jaxent.Positive()` with its parentheses."
+        )
+    try:
+        subtrees = prefix.flatten_up_to(init)  # type: ignore[attr-defined]
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The pytree of supports does not match that of `init`: {error}") from error
+    supports = []
+    charts: list[Chart] = []
+    for item, subtree in zip(given, subtrees, strict=True):
+        supports.append(None if item is None else item.bind(subtree))
+        charts += map(Chart, jax.tree.leaves(subtree)) if item is None else item.charts(subtree)
+    return Space(
+        tuple(charts), tuple(supports), tuple(map(jax.tree.structure, subtrees)), jax.tree.structure(init), prefix
+    )
+
+
+def plain_space(start: Array) -> Space:
+    """All vectors like `start`."""
+    structure = jax.tree.structure(0)
+    return Space((Chart(start),), (None,), (structure,), structure, structure)
+
+
+def explain_outside(space: Space) -> str:
+    """Why the start is not in the space."""
+    for support, part in space._confined(space.start):
+        name = type(support).__name__
+        if is_traced((support, part)):
+            continue
+        if support.is_empty():
+            return f"The {name} is empty: no point meets all of its conditions strictly. Check their signs."
+        margins = np.asarray(support.margins(part))
+        if not np.all(margins > 0):
+            return (
+                f"`init` is outside the support or on its boundary: its margin in the {name} is {np.min(margins):g}. "
+                "Start strictly inside. If no point is, the support is empty."
+            )
+    return "`init` is outside the support. A PositiveDefinite start must be symmetric and not nearly singular."

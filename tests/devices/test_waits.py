@@ -1,0 +1,59 @@
+"""A GPU's host rarely waits for the device. Every program is traced with a GPU's sizes, and run here."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from statistics_ import assert_mean
+
+import jaxent
+from benchmarks.gpu.programs import PROGRAMS, as_on_a_gpu, block_of_steps, sampling
+from benchmarks.gpu.waits import count_waits
+
+SLOW = ("maxent.fit", "plom, drawing", "fields.langevin, drawing", "rare.probability, a potential")
+
+
+def test_the_counter_sees_loops_and_branches_but_no_scan(key):
+    def function(key):
+        branch = lambda x: jax.lax.cond(x > 2, jnp.negative, jnp.square, x)
+        count = jax.lax.while_loop(lambda count: count < 5, lambda count: count + 1, 0)
+        return count, jax.lax.map(jax.jit(branch), jnp.arange(4.0)).sum()
+
+    (count, total), waits = count_waits(function, key)
+    assert (count, total, waits) == (5, 2, 6 + 4)
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.slow) if n in SLOW else n for n in PROGRAMS])
+def test_a_whole_call(key, name):
+    call = PROGRAMS[name]()
+    with as_on_a_gpu():
+        (gradients, _), waits = count_waits(call, key)
+    assert 0 < waits <= 0.25 * gradients
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"potential": lambda x: jnp.sum(jnp.logaddexp(x, -x) ** 2)}, {"method": jaxent.BAOAB(0.1, 2.0), "warmup": 200}],
+    ids=["two steps a transition", "one step a transition"],
+)
+def test_while_sampling_with_every_state_kept(key, options):
+    with as_on_a_gpu():
+        ((few, _), early), ((many, _), late) = (count_waits(sampling(n, thin=1, **options), key) for n in (100, 300))
+    assert 0 < late - early <= 0.1 * (many - few)
+
+
+@pytest.mark.parametrize("method", [jaxent.Adjusted(), jaxent.StormerVerlet(0.1, 2.0), jaxent.RandomWalk(0.3)])
+def test_never_inside_a_block(key, method):
+    with as_on_a_gpu():
+        (_, walk), waits = count_waits(block_of_steps(method, 40), key)
+    assert waits == 0 and walk.evaluations == 40
+
+
+@pytest.mark.slow
+def test_a_banana_is_sampled_after_400_gradients(key):
+    banana = lambda x: x[0] ** 2 / 200 + (x[1] - 0.03 * (x[0] ** 2 - 100)) ** 2 / 2
+    with as_on_a_gpu():
+        runs = [jaxent.sample(banana, jnp.zeros(2), key=one, chains=4096, draws=1) for one in jax.random.split(key, 20)]
+    assert max(run.report.gradients for run in runs) <= 400 * 4096
+    assert_mean(np.concatenate([run.draws[:, 0] ** 2 for run in runs]), [100, 19])
