@@ -35,6 +35,8 @@ class Plan(NamedTuple):
     target: Target
     warm: WarmUpResult
     thin: Count
+    skip: Count
+    """The transitions before the first draw, less `thin`."""
     centre: Float[Array, " entries"]
     """Subtracted from every point, so that float32 sums keep the small part that varies."""
 
@@ -84,9 +86,12 @@ def open_room(
     target: Target, walk: Walk, warm: WarmUpResult, draws: int, thin: Count | None
 ) -> tuple[Plan, Collecting]:
     """Unless `thin` is given, neighbouring draws will have a correlation of at most about 0.45."""
-    thin = jnp.maximum(jnp.round(warm.relaxation_time + 0.1), 1) if thin is None else thin
+    skip = warm.burn_in
+    if thin is None:
+        thin = jnp.maximum(jnp.round(warm.relaxation_time + 0.1), 1).astype(jnp.int32)
+        skip = jnp.maximum(skip, 1) - thin  # The chains are in equilibrium, so the first draw need not wait.
     entries = _entries(target, walk.chains.position)
-    plan = Plan(target, warm, jnp.asarray(thin).astype(jnp.int32), distribute(entries.mean(1), target.mesh))
+    plan = Plan(target, warm, thin, skip, distribute(entries.mean(1), target.mesh))
     empty = lambda *shape: jnp.zeros((walk.chains.count, draws, *shape), entries.dtype)
     points = jax.tree.map(lambda leaf: empty(*leaf.shape), target.space.start)
     room = Room(points, empty(), None if snapshot(target, walk).weight is None else empty())
@@ -112,7 +117,7 @@ def add_draws(plan: Plan, state: Collecting) -> Collecting:
     # The last batch may be short. It is then written so that it ends with the room, behind draws that are there.
     count = jnp.minimum(length - state.filled, slots)
     start = jnp.minimum(state.filled, length - slots)
-    skip = jnp.where(state.filled == 0, plan.warm.burn_in, 0)
+    skip = jnp.where(state.filled == 0, plan.skip, 0)
 
     def move(walk: Walk, sums: HalfSums, room: Room) -> tuple[Walk, HalfSums, Room]:
         walk, states = record(target, walk, snapshot, slots, spacing=plan.thin, count=count, skip=skip)

@@ -28,7 +28,7 @@ def test_a_whole_call(key, name):
     call = PROGRAMS[name]()
     with as_on_a_gpu():
         (gradients, _), waits = count_waits(call, key)
-    assert 0 < waits <= 0.25 * gradients
+    assert 0 < waits <= 0.25 * float(gradients)
 
 
 @pytest.mark.slow

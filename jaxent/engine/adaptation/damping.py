@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxent._base.precision import matmul
-from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
+from jaxent.engine.adaptation.window import Window, pooled
 from jaxent.engine.kernels.mass import MassMatrix
 from jaxent.engine.state import Scalar
 
@@ -28,12 +28,20 @@ class DampingRule(eqx.Module):
     time_at_unit_width: float = eqx.field(static=True, default=0.6)
     """For a standard normal law, whose segment of a quarter period needs little help from the last one."""
     time_by_width: float = eqx.field(static=True, default=3.5)
-    """For the variance of a Gaussian, 1 is best. Means gain from more, and so do the tails of curved laws."""
+    """For the variance of a Gaussian, 1 is best. But a small excess of width often comes from slow, curved tails."""
+    most_extra_time: float = eqx.field(static=True, default=4.0)
+    """Beyond what a Gaussian of that width needs."""
+    least_acceptance: float = eqx.field(static=True, default=0.3)
+    """Below it, a velocity that is kept would only be reversed again and again."""
 
-    def update(self, kernel: GeneralisedHMC, deviations: Float[Array, "coordinates draws"]) -> Scalar:
-        """The persistence, given the deviations of a window's positions from their mean."""
-        excess_width = jnp.fmax(largest_width(kernel.mass, deviations) - 1, 0)
-        return jnp.exp(-kernel.length / (self.time_at_unit_width + self.time_by_width * excess_width))
+    def damping_time(self, mass: MassMatrix, window: Window) -> Scalar:
+        excess_width = jnp.fmax(largest_width(mass, pooled(window.positions)) - 1, 0)
+        time = self.time_at_unit_width + jnp.minimum(
+            self.time_by_width * excess_width, excess_width + self.most_extra_time
+        )
+        # Chains that are still falling into the law lose their energy fastest with no persistence.
+        is_falling = jnp.mean(window.energies[0] - window.energies[-1]) > 2 + window.energies[-1].std()
+        return jnp.where(is_falling | (window.mean_info.acceptance < self.least_acceptance), 0, time)
 
 
 def principal_axis(deviations: Float[Array, "coordinates draws"]) -> Float[Array, " coordinates"]:

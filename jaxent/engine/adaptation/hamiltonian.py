@@ -10,7 +10,7 @@ from jaxent.engine.adaptation.damping import DampingRule
 from jaxent.engine.adaptation.initialization import disperse
 from jaxent.engine.adaptation.mass_matrix import MassMatrixRule
 from jaxent.engine.adaptation.step_size import StepSizeRule, StepSizeState
-from jaxent.engine.adaptation.window import Tuner, Window, pooled
+from jaxent.engine.adaptation.window import Tuner, Window
 from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
 from jaxent.engine.loop import Walk
 from jaxent.engine.state import Count, Flag, Seed
@@ -50,12 +50,13 @@ class HamiltonianTuner(Tuner):
             mass, curvature, stable = rule.update(old.mass, window, target.space.has_walls)
             kernel = dataclasses.replace(kernel, mass=mass, curvature=curvature)
             stable &= (curvature > 0) == (old.curvature > 0)
+        damping_time = DampingRule().damping_time(kernel.mass, window)
         if self.settings.step is None:
-            step_size, step = StepSizeRule().update(step_size, old, window.mean_info, window.walk.transitions)
+            step_size, step = StepSizeRule().update(step_size, old, window, damping_time)
             step_size = step_size._replace(weight=jnp.where(stable, step_size.weight, 0))  # Of another mass matrix.
             # Coupling removes the stiffness that the step was tuned to.
             step = jnp.where(kernel.mass.coupled & ~old.mass.coupled, self.settings.kernel(target).step, step)
             kernel = dataclasses.replace(kernel, step=step)
             stable &= (step < _STABLE_STEP * old.step) & (old.step < _STABLE_STEP * step)
-        kernel = self.settings.damped(kernel, DampingRule().update(kernel, pooled(window.positions)))
+        kernel = self.settings.damped(kernel, jnp.exp(-kernel.length / damping_time))
         return HamiltonianTuner(self.settings, step_size), kernel, stable

@@ -77,10 +77,12 @@ def disperse(
         force = jnp.sum(share * jnp.abs(gradient - jnp.sum(share * gradient, axis=1, keepdims=True)), axis=1)
         # `product` is 1 at the right spread. It grows as its square for a Gaussian, and faster for a stiffer law.
         product = _MEAN_TO_DEVIATION * force * search.trial
-        change = jnp.clip(jnp.nan_to_num(product ** jnp.where(product > 1, -0.5, -0.3), nan=0), 0.02, 10)
+        change = jnp.clip(jnp.nan_to_num(product ** jnp.where(product > 0.3, -0.5, -0.3), nan=0), 0.02, 10)
         usable = found >= _LEAST_VALID * count
         best = select(usable, _Scatter(search.trial, position, energy, gradient, valid), search.best)
-        done = jnp.where(usable, jnp.all((change > 0.6) & (change < 1.5)), best.spread[0] > 0)
+        # An error that all coordinates share adds up in the energy, and would have the first moves refused.
+        close = jnp.all((change > 0.6) & (change < 1.5)) & (jnp.abs(jnp.log(change).sum()) < 2 * len(change) ** 0.5)
+        done = jnp.where(usable, close, best.spread[0] > 0)
         trial = jnp.maximum(search.trial * jnp.where(usable, change, 0.1), resolution)
         return _Search(trial, best, search.probes + 1, done), None
 

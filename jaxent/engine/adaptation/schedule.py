@@ -29,6 +29,10 @@ _FEWEST_SNAPSHOTS = 5
 _MOST_SNAPSHOTS = 15
 _DRAWS_A_COORDINATE = 4
 """That a covariance matrix needs."""
+_DRIFT_TO_GO_ON = 1.2
+"""In standard errors. Chance exceeds it in about one window of fifty, which only costs another window."""
+_DRIFT_TO_FAIL = 2.7
+"""Where no window can follow, a false alarm would fail the run, so it must be far rarer."""
 _PATIENCE = 4
 """Heavy tails keep the tuning moving for ever. So after so many unstable windows in a row, it counts as stable."""
 
@@ -106,11 +110,11 @@ def run_window(target: Target, state: WarmUp) -> WarmUp:
     # Slow mixing calls for a longer window only once a better kernel has had its chance.
     unstable = jnp.where(stable, 0, state.unstable + 1)
     tuned = stable | (unstable >= _PATIENCE)
-    settled = tuned & ~slow & ~mixing.drifting
     windows = state.windows + 1
-    growth = jnp.where(tuned & ~settled & (slow | (windows % _PATIENCE == 0)), 2, 1).astype(jnp.int32)
+    growth = jnp.where(tuned & (slow | (windows % _PATIENCE == 0)), 2, 1).astype(jnp.int32)
     spent = state.evaluations + walk.evaluations
-    done = settled | (spent + walk.evaluations * growth.astype(spent.dtype) > state.budget) | (windows >= _MOST_WINDOWS)
+    is_last = (spent + walk.evaluations * growth.astype(spent.dtype) > state.budget) | (windows >= _MOST_WINDOWS)
+    settled = tuned & ~slow & ((mixing.drift < _DRIFT_TO_GO_ON) | (is_last & (mixing.drift < _DRIFT_TO_FAIL)))
     return state._replace(
         walk=walk._replace(kernel=kernel),
         tuner=tuner,
@@ -119,7 +123,7 @@ def run_window(target: Target, state: WarmUp) -> WarmUp:
         unstable=jnp.minimum(unstable, _PATIENCE - 1),
         relaxation_time=mixing.relaxation_time.astype(jnp.float32) * state.spacing.astype(jnp.float32),
         settled=settled,
-        status=Status(done, spent, 1 - 0.85 ** windows.astype(jnp.float32)),
+        status=Status(settled | is_last, spent, 1 - 0.85 ** windows.astype(jnp.float32)),
     )
 
 

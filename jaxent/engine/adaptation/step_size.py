@@ -13,8 +13,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxent.engine.adaptation.window import Window
 from jaxent.engine.kernels.hamiltonian import QUARTER_PERIOD, GeneralisedHMC
-from jaxent.engine.state import Count, Info, Scalar
+from jaxent.engine.state import Scalar
 
 
 class StepSizeState(NamedTuple):
@@ -29,16 +30,16 @@ class StepSizeState(NamedTuple):
 class StepSizeRule(eqx.Module):
     """The longest step that keeps both the refusals and the large energy errors within their targets.
 
-    A refusal turns a chain back, which does more harm the longer its velocity should last. So both targets fall as the
-    persistence rises. Each is given at a persistence of 0 and of 1.
+    A refusal turns a chain back, which does more harm the longer its velocity should last. So each target is given for
+    an inertia of 0 and of 1, which is the share of the velocity that is left after a quarter period.
     """
 
-    target_refusals: tuple[float, float] = eqx.field(static=True, default=(0.17, 0.04))
+    target_refusals: tuple[float, float] = eqx.field(static=True, default=(0.18, 0.12))
     """Below the 0.35 that is best for HMC with full refreshment."""
-    target_energy_error: tuple[float, float] = eqx.field(static=True, default=(0.05, 0.006))
+    target_energy_error: tuple[float, float] = eqx.field(static=True, default=(0.1, 0.001))
     """The mean square of the large errors. They come from tails that are stiffer than the bulk, where chains stick."""
     least_refusals: float = eqx.field(static=True, default=0.006)
-    """Large errors do not shorten a step that is otherwise refused this rarely. They come from a jump in the potential."""
+    """Large errors do not shorten a step that is otherwise refused this rarely. They then come from a jump."""
     most_growth: float = eqx.field(static=True, default=2.0)
     most_shrinkage: float = eqx.field(static=True, default=0.1)
     """Of one update. A window in which everything fails does not say by how much the step is too long."""
@@ -49,17 +50,20 @@ class StepSizeRule(eqx.Module):
     """The weight that earlier windows keep at each update. Large errors are too rare for one window to count them."""
 
     def update(
-        self, state: StepSizeState, kernel: GeneralisedHMC, info: Info, transitions: Count
+        self, state: StepSizeState, kernel: GeneralisedHMC, window: Window, damping_time: Scalar
     ) -> tuple[StepSizeState, Scalar]:
-        """`info` is the mean over a window of so many `transitions`."""
+        info = window.mean_info
+        inertia = jnp.exp(-QUARTER_PERIOD / damping_time)
         # A shorter step does not help a trajectory that ends where the potential is undefined, unless most do.
         excused = jnp.minimum(info.undefined, 0.5)
-        refusals = jnp.clip(1 - info.acceptance / (1 - excused), 0, 1)
-        by_refusals = jnp.sqrt(_at(self.target_refusals, kernel.persistence) / -jnp.log1p(-refusals))
+        # Nor does it help against the rounding of a large energy.
+        rounding = jnp.minimum(jnp.finfo(excused.dtype).eps * jnp.abs(window.energies[-1]).mean(), 0.25)
+        refusals = jnp.clip(1 - info.acceptance / (1 - excused) / (1 - rounding), 0, 1)
+        by_refusals = jnp.sqrt(_at(self.target_refusals, inertia) / jnp.abs(jnp.log1p(-refusals)))
 
-        excess = info.energy_error / _at(self.target_energy_error, kernel.persistence)
+        excess = info.energy_error / _at(self.target_energy_error, inertia)
         excess = jnp.minimum(excess, (jnp.maximum(refusals - info.divergent, 0) / self.least_refusals) ** 2)
-        weight = self.memory * state.weight + transitions.astype(excess.dtype)
+        weight = self.memory * state.weight + window.walk.transitions.astype(excess.dtype)
         excess = excess + self.memory * state.weight / weight * (state.excess - excess)
         by_error = excess ** (-1 / self.error_exponent)
 
@@ -68,5 +72,5 @@ class StepSizeRule(eqx.Module):
         return StepSizeState(excess * (step / kernel.step) ** self.error_exponent, weight), step
 
 
-def _at(ends: tuple[float, float], persistence: Scalar) -> Scalar:
-    return ends[0] + (ends[1] - ends[0]) * persistence
+def _at(ends: tuple[float, float], inertia: Scalar) -> Scalar:
+    return ends[1] + (ends[0] - ends[1]) * (1 - inertia) ** 2

@@ -21,6 +21,7 @@ from jaxent._base.trees import flatten
 from jaxent.engine.adaptation.plans import first_stage, has_second_stage, second_stage
 from jaxent.engine.adaptation.schedule import WarmUp, settle, snapshots
 from jaxent.engine.kernels.base import Method
+from jaxent.engine.kernels.hamiltonian import COARSE_ROUNDING
 from jaxent.engine.loop import Walk, advance, block_length
 from jaxent.engine.random import seed_from
 from jaxent.engine.state import Count, Flag
@@ -30,8 +31,6 @@ from jaxent.engine.tiles import by_tiles, odd_width
 
 FEWEST_PILOT_CHAINS = 64
 """Fewer say too little about a covariance, or about drift."""
-_LARGEST_ROUNDING = 0.25
-"""Of a coordinate beside its standard deviation, or of the energy. Beyond it the floating-point type is too coarse."""
 _COPIES_EXCESS_VARIANCE = 0.05
 """The share by which copies of one pilot chain may still inflate the variance of a mean at their first draw."""
 _UNSETTLED_RELAXATION_TIME = 4
@@ -130,7 +129,7 @@ def _copy_pilot(
     times = 1 + math.log(superchain / _COPIES_EXCESS_VARIANCE) / 2 if superchain > 1 else 0
     burn_in = jnp.ceil(times * jnp.maximum(time, 1)).astype(jnp.int32)
     x = over_chains(lambda u: flatten(target.space.point(u)))(pilot.position)
-    rounding = jnp.finfo(x.dtype).eps / _LARGEST_ROUNDING
+    rounding = jnp.finfo(x.dtype).eps / COARSE_ROUNDING
     coarse = jnp.any(rounding * jnp.abs(x).mean(1) > x.std(1))
     coarse |= kernel.is_exact & (rounding * jnp.abs(pilot.energy).mean() > 1)
     result = WarmUpResult(

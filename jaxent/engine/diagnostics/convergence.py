@@ -3,7 +3,7 @@
 References:
     Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman (2024), "Nested R-hat: assessing the convergence of
     Markov chain Monte Carlo when running many short chains".
-    Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and localization": split R-hat.
+    Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and localization".
     Geyer (1992), "Practical Markov chain Monte Carlo": the initial monotone sequence.
 """
 

@@ -12,16 +12,15 @@ from jaxent.engine.state import Flag, Scalar
 
 _SOFT_LIMIT = 8.0
 """Deviations level off at so many times their mean size, so that no far chain rules a sum."""
-_LARGEST_CORRELATION = 0.12
+_LARGEST_CORRELATION = 0.15
 """Between the first and the last snapshot of a window that is long enough: about two relaxation times."""
-_DRIFT_MARGIN = 1.2
-"""In standard errors, beyond the largest difference that chance would give."""
 _CONSTANT_ENERGY = 1e-3
 """An energy that varies less is constant but for rounding, and says nothing."""
 
 
 class Mixing(NamedTuple):
-    drifting: Flag
+    drift: Scalar
+    """The largest change of a mean over the window, in standard errors, beyond the largest that chance would give."""
     slow: Flag
     """The last snapshot is still correlated with the first."""
     relaxation_time: Scalar
@@ -43,22 +42,24 @@ def measure_mixing(
     products = jnp.einsum("kfsc,kftc->kfst", features, features, precision=lax.Precision.HIGHEST) / chains
     covariances = products - means[..., :, None] * means[..., None, :]
 
-    # Each correlation comes from the mean squared jump at its lag, in which a change of the variance cancels.
-    lags = (1, 2, snapshots - 1)
+    # At short lags, a correlation comes from the mean squared jump, which is the less noisy the slower the mixing.
+    lags = (1, 2)
     sums = jnp.einsum("kfst,lst->lkf", covariances, _jump_weights(snapshots, lags, x.dtype), precision="highest")
     variance = sums[0]
-    counted = varies[None] & (variance > 0)
-    correlations = jnp.max(jnp.where(counted[None], 1 - sums[1:] / variance[None], 0), axis=(1, 2))
+    far = 2 * covariances[..., 0, -1] / (covariances[..., 0, 0] + covariances[..., -1, -1])
+    drift = jnp.abs(means[..., -1] - means[..., 0]) * lax.rsqrt(2 * variance / chains)
+    measures = jnp.concatenate([1 - sums[1:] / variance[None], far[None], drift[None]])
+    worst = jnp.max(jnp.where((varies[None] & (variance > 0))[None], measures, 0), axis=(1, 2))
+
     # The largest of this many standard normal errors is about `extreme`.
     extreme = math.sqrt(2 * math.log(2 * size + 1))
     noise = np.array([0.7 * extreme * math.sqrt(2 / ((snapshots - lag) * chains)) for lag in lags], x.dtype)
-    correlations = correlations - (1 - correlations) * noise
+    correlations = worst[:2] - (1 - worst[:2]) * noise
     # Inertia makes correlations fall slowly at first, so the longer lag is the better unless it is lost in noise.
-    times = -np.array(lags[:2], x.dtype) / jnp.log(jnp.clip(correlations[:2], 0.02, 0.9999))
+    times = -np.array(lags, x.dtype) / jnp.log(jnp.clip(correlations, 0.02, 0.9999))
     time = jnp.nan_to_num(times.min(), nan=1.0)
-    drift = jnp.abs(means[..., -1] - means[..., 0]) > (extreme + _DRIFT_MARGIN) * jnp.sqrt(2 * variance / chains)
-    slow = ~jnp.all(varies[:size]) | ~(correlations[2] < _LARGEST_CORRELATION) | ~(time < 0.6 * lags[2])
-    return Mixing(jnp.any(drift & counted), slow, time)
+    decorrelated = (worst[2] - extreme / math.sqrt(chains) < _LARGEST_CORRELATION) & (time < 0.6 * (snapshots - 1))
+    return Mixing(worst[3] - extreme, ~(decorrelated & jnp.all(varies[:size])), time)
 
 
 def _jump_weights(snapshots: int, lags: tuple[int, ...], dtype: np.dtype) -> Float[np.ndarray, "1+lags s s"]:

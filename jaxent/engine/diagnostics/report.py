@@ -32,7 +32,7 @@ _ADVICE = {
     "start": "`init` is outside the support, or the potential is not finite there. Call without `jit` for the cause.",
     "precision": "The floating-point type is too coarse: a coordinate's spread is lost beside its mean, or the "
     "potential's changes beside its value. Subtract the offset, or use float64.",
-    "warm-up": "The chains were still drifting, or had not forgotten their past, when the warm-up ended. The density "
+    "warm-up": "The chains were still drifting, or had not decorrelated, when the warm-up ended. The density "
     "may be improper, or have separated modes, very heavy tails or a funnel. Check that it integrates, or "
     "reparametrise. If you set `warmup`, raise it.",
     "ladder": "Too few replicas had crossed the ladder of temperatures. Give `Tempered` more `rungs`, or less `reach`.",

@@ -28,13 +28,18 @@ from jaxent.engine.kernels.base import Kernel, Method
 from jaxent.engine.kernels.mass import MassMatrix, check_scales
 from jaxent.engine.random import gaussian, key_at, uniform
 from jaxent.engine.state import Chains, Info, Scalar, Vectors, choose, finite_or_zero
-from jaxent.engine.targets.cost import cost_of
 from jaxent.engine.targets.target import Target
 
 T = TypeVar("T")
 
 QUARTER_PERIOD = math.pi / 2
 """A whitened Gaussian has forgotten its position after this time. A longer segment would turn back towards it."""
+COARSE_ROUNDING = 0.25
+"""Of the energy, or of a coordinate over its standard deviation. Beyond it the floating-point type is too coarse."""
+_USUAL_STEPS = 2
+"""In a segment. They give the most effective draws for each gradient: one loses on curved laws, more on easy ones."""
+_CHEAP_STEPS = 4
+"""For a cheap potential, since they halve the noise and the tests for each gradient."""
 _CHEAP_POTENTIAL = 20
 """Additions for each coordinate. Below this, the noise and the test cost more than two steps do."""
 _MOST_STEPS = 512
@@ -43,16 +48,16 @@ _STEP_FACTORS = np.array([1, 1.1, 0.9, 1.05, 0.95, 1.1, 1, 0.5, 1.05, 0.9, 1.1, 
 
 The short ones free chains from stiff corners, and the shortest shows whether any corners are still out of reach.
 """
-_THRESHOLD_DRIFT = 0.2
-"""The test's uniform value crosses (0, 1] in five transitions. Much slower, and runs of refusals grow long."""
+_FASTEST_DRIFT = 0.38
+"""Of the test's value in a transition. It drifts by the share of the velocity that is lost, as in MEADS, up to this."""
 _DIVERGENT_ENERGY = 1000.0
 """A larger energy error counts as a divergence, as in Stan."""
 _LARGE_ERRORS = (1.0, 8.0)
 """A smaller energy error is usual. A larger one is a certain refusal too, so it tells the tuning nothing more."""
 _LEAST_BALANCE = 0.3
 """Near the limit of stability, the balanced kick would grow without bound."""
-_SMALL_PRODUCT = 0
-"""Up to so many coordinates, a product with the mass matrix costs less than the branch that would avoid it."""
+_SHORT_TRACE = 60
+"""A potential of fewer operations compiles quickly, so its steps are unrolled. Only the last then needs the energy."""
 
 
 class GeneralisedHMC(Kernel):
@@ -91,7 +96,7 @@ class GeneralisedHMC(Kernel):
         """Damp the velocity and add noise, and move the test's value on. Both keep their laws."""
         noise = gaussian(key, chains.position.shape, chains.position.dtype, chains.first)
         velocity = self.persistence * chains.velocity + jnp.sqrt(1 - self.persistence**2) * noise
-        threshold = chains.extra + _THRESHOLD_DRIFT
+        threshold = chains.extra + jnp.minimum(1 - self.persistence, _FASTEST_DRIFT)
         return chains._replace(velocity=velocity, extra=jnp.where(threshold > 1, threshold - 2, threshold))
 
     def propose_and_test(self, target: Target, start: Chains) -> tuple[Chains, Info]:
@@ -103,6 +108,9 @@ class GeneralisedHMC(Kernel):
         # The product with zero turns a position that has overflowed into NaN.
         kinetic_gain = jnp.sum((end.velocity - start.velocity) * (end.velocity + start.velocity) + 0 * end.position, 0)
         error = end.energy - start.energy + kinetic_gain / 2
+        # High up a wall, the energy's rounding must not stop the descent. The report refuses a law that lies there.
+        rounding = jnp.finfo(error.dtype).eps * jnp.abs(start.energy)
+        error = error - jnp.where(rounding > COARSE_ROUNDING, 8 * rounding, 0)
         inside = target.inside(end.position)
         finite = jnp.isfinite(error)
         ratio = jnp.where(inside & finite, jnp.exp(-error), 0)
@@ -144,13 +152,14 @@ class GeneralisedHMC(Kernel):
             return (moved, kicked, energy, finite_or_zero(gradient)), None
 
         owed_kicks = jnp.where(np.arange(self.evaluations) > 0, half_kick, 0)
-        position, velocity, energy, gradient = lax.scan(leapfrog, start[:4], owed_kicks)[0]
+        unrolls = self.evaluations <= _CHEAP_STEPS and target.cost().operations < _SHORT_TRACE
+        position, velocity, energy, gradient = lax.scan(leapfrog, start[:4], owed_kicks, unroll=unrolls)[0]
         velocity = self._with_mass(lambda with_product: velocity - half_kick * self.mass.pull(gradient, with_product))
         return start._replace(position=position, velocity=velocity, energy=energy, gradient=gradient)
 
     def _with_mass(self, function: Callable[[bool], T]) -> T:
         """A CPU skips the product with an uncoupled mass matrix. On a GPU, the branch would make the host wait."""
-        if self.mass.matrix is None or not on_cpu() or len(self.mass.matrix) <= _SMALL_PRODUCT:
+        if self.mass.matrix is None or not on_cpu():
             return function(True)
         return lax.cond(self.mass.coupled, lambda: function(True), lambda: function(False))
 
@@ -206,7 +215,7 @@ class Adjusted(Method):
         if step is None or is_traced((step, length)):
             self._steps = None
         elif length is None:
-            self._steps = min(max(round(QUARTER_PERIOD / float(step)), 1), 4)  # type: ignore[arg-type]
+            self._steps = min(max(round(QUARTER_PERIOD / float(step)), 1), _CHEAP_STEPS)  # type: ignore[arg-type]
         else:
             self._steps = max(round(float(length) / float(step)), 1)  # type: ignore[arg-type]
 
@@ -256,5 +265,4 @@ class Hamiltonian(Adjusted):
 
 
 def _default_steps(target: Target) -> int:
-    """Two steps a segment give the most for each gradient. Four halve the noise and the tests for each gradient."""
-    return 4 if cost_of(target.energy, target.space.origin()) < _CHEAP_POTENTIAL * target.space.size else 2
+    return _CHEAP_STEPS if target.cost().additions < _CHEAP_POTENTIAL * target.space.size else _USUAL_STEPS

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 from jax import Array
 from jax.extend import core
 
-from jaxent.engine.targets.layout import inner_programs
+from jaxent.engine.targets.layout import inner_programs, operations
 
 _FREE = frozenset(
     ["reshape", "squeeze", "slice", "split", "broadcast_in_dim", "convert_element_type", "iota", "stop_gradient"]
@@ -49,9 +50,16 @@ _PRODUCT_COST = 0.25
 """A multiplication and addition inside a matrix product, which runs near the processor's peak."""
 
 
-def cost_of(function: Callable[[Array], Array], example: Array) -> float:
-    """In additions."""
-    return _cost(jax.make_jaxpr(lambda u: function(u))(example).jaxpr)
+class Cost(NamedTuple):
+    additions: float
+    """What the function takes to run."""
+    operations: int
+    """In its trace: what it takes to compile."""
+
+
+def cost_of(function: Callable[[Array], Array], example: jax.ShapeDtypeStruct) -> Cost:
+    jaxpr = jax.make_jaxpr(lambda u: function(u))(example).jaxpr
+    return Cost(_cost(jaxpr), sum(operation.primitive.name not in _FREE for operation in operations(jaxpr)))
 
 
 def _cost(jaxpr: core.Jaxpr) -> float:

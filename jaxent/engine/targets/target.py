@@ -15,6 +15,7 @@ from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.trees import flatten
 from jaxent.engine.state import PerChain, Scalar, Vectors
+from jaxent.engine.targets.cost import Cost, cost_of
 from jaxent.engine.targets.layout import over_chains
 from jaxent.engine.targets.space import Space, explain_outside
 
@@ -39,6 +40,10 @@ class Target(eqx.Module):
     def evaluate(self, position: Vectors) -> tuple[PerChain, Vectors]:
         """Each chain's energy and its gradient."""
         return with_gradient(self.energy, position)
+
+    def cost(self) -> Cost:
+        """Of one chain's energy."""
+        return cost_of(self.energy, jax.ShapeDtypeStruct((self.space.size,), self.space.dtype))
 
     def inside(self, position: Vectors) -> Bool[Array, " chains"]:
         if not self.space.has_walls:
