@@ -95,8 +95,6 @@ def drive(
         return _chunk(kind, round_, given, state, np.inf), False
     stage = Stage()
     state = stage.resume(state)
-    copied = _bytes(state) - _bytes(getattr(state, "room", None))
-    seconds = max(CHUNK_SECONDS, copied / _COPIED_BYTES_A_SECOND)
     bar, quota, work = Bar(label, progress), _FIRST_QUOTA, float(jax.device_get(state.status.work))
     try:
         while True:
@@ -108,6 +106,8 @@ def drive(
             if status.done:
                 return state, False
             bar.update(float(status.fraction))
+            copied = _bytes(state) - _bytes(getattr(state, "room", None))
+            seconds = max(CHUNK_SECONDS, copied / _COPIED_BYTES_A_SECOND)
             growth = min(seconds / max(time.monotonic() - started, 1e-6), 64.0)
             quota, work = max((float(status.work) - work) * growth, 1.0), float(status.work)
             if jax.process_count() > 1:  # Hosts must make the same calls, and their clocks differ.

@@ -29,7 +29,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "glue": _QUICK | {"xla_backend_optimization_level": 0},
 }
 _current_trace = getattr(jax.extend.core, "take_current_trace", None) or jax.core.take_current_trace  # type: ignore[attr-defined]
-_GLUE_ENTRIES = 2**17  # Unoptimised code is about ten times slower, which only small arrays can afford.
+_GLUE_ENTRIES = 2**20  # Unoptimised code is three to ten times slower, which only small arrays can afford.
 
 
 @functools.cache
@@ -64,7 +64,7 @@ def compiled(
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.cache
-        def variant(kind: str | None) -> Callable[P, T]:
+        def variant(kind: str | None, donated: tuple[str, ...]) -> Callable[P, T]:
             jit: Any = (
                 eqx.filter_jit
                 if filtered
@@ -74,12 +74,14 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            if inside_a_trace() or not on_cpu():
-                return variant(None)(*args, **kwargs)
+            if inside_a_trace():
+                return variant(None, ())(*args, **kwargs)
+            if not on_cpu():
+                return variant(None, donated)(*args, **kwargs)
             large = kind == "glue" and any(
                 getattr(leaf, "size", 0) > _GLUE_ENTRIES for leaf in jax.tree.leaves((args, kwargs))
             )
-            return variant("setup" if large else kind)(*args, **kwargs)
+            return variant("setup" if large else kind, donated)(*args, **kwargs)
 
         return call
 

@@ -8,6 +8,11 @@ import numpy as np
 from jax import Array
 
 
+@jax.tree_util.register_static
+class StaticInt(int):
+    """A size inside a pytree. It stays a Python integer under `jit`."""
+
+
 def flatten(tree: Any) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 

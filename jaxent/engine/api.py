@@ -1,5 +1,6 @@
 """`jaxent.sample` and `jaxent.expect`."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
@@ -100,7 +101,8 @@ def sample(
     check_room(target, chains, draws, method.replicas(target.space.size))
     with checkpointing(checkpoint, (target, method, key, chains, draws, warmup, thin)):
         walk, warm = warm_up(target, method, key, chains, warmup, progress)
-        run = collect(*open_room(target, walk, warm, draws, thin and jax.device_put(np.int32(thin))), progress)
+        spacing = None if thin is None else jax.device_put(np.int32(thin))
+        run = collect(*open_room(target, walk, warm, draws, spacing), progress)
     if smooth and is_traced(live):
         paths = follow_paths(run.draws, *live, key, (chains, draws, warmup or 0, thin or 1))
         run = eqx.tree_at(lambda run: (run.draws, run._plan.target), run, (paths, live[0]))
@@ -149,7 +151,7 @@ def expect(
     check_choice(estimator, "estimator", ("ergodic", "independent"))
     warmup = None if warmup is None else check_count(warmup, "warmup", 0)
     target, method = _prepare(potential, constant(init), args, support, method, devices)
-    target = eqx.tree_at(lambda target: target.space, target, refuse_gradients(target.space, MOVING_SUPPORT))
+    target = dataclasses.replace(target, space=refuse_gradients(target.space, MOVING_SUPPORT))
     if potential is None or isinstance(method, Langevin):
         method = refuse_gradients(method, _NO_LAW)
     question = ask(fn, target, args, rtol, atol, max_steps)

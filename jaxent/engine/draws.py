@@ -13,7 +13,7 @@ from jaxent._base.chunks import Status, not_started
 from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.sharding import device_count, distribute
-from jaxent._base.trees import flatten, unflatten
+from jaxent._base.trees import StaticInt, flatten, unflatten
 from jaxent.engine.adaptation.warmup import WarmUpResult, working_bytes
 from jaxent.engine.diagnostics.convergence import MANY_CHAINS, HalfSums, summarise
 from jaxent.engine.diagnostics.report import TRACE_POINTS, Report, Trace, make_report
@@ -53,8 +53,16 @@ class Collecting(NamedTuple):
     walk: Walk
     room: Room
     sums: HalfSums
+    slots: StaticInt
+    """The draws of each chain in a batch."""
     filled: Count
     status: Status
+
+
+class Verdict(NamedTuple):
+    weights: Float[Array, "chains draws"] | None
+    """They sum to one."""
+    report: Report
 
 
 def check_room(target: Target, chains: int, draws: int, replicas: int = 1) -> None:
@@ -77,7 +85,8 @@ def _stored_deviations(plan: Plan, room: Room) -> Float[Array, "draws entries ch
 def _start(plan: Plan, walk: Walk, room: Room, sums: HalfSums, filled: int) -> Collecting:
     mesh = plan.target.mesh
     chains = walk.chains.count
-    state = distribute(Collecting(walk, None, sums, jnp.int32(filled), not_started()), mesh, chains)  # type: ignore[arg-type]
+    slots = StaticInt(min(batch_length(walk.chains), room.squared_norms.shape[1] - filled))
+    state = distribute(Collecting(walk, None, sums, slots, jnp.int32(filled), not_started()), mesh, chains)  # type: ignore[arg-type]
     return state._replace(room=distribute(room, mesh, chains, axis=0))
 
 
@@ -113,10 +122,9 @@ def add_draws(plan: Plan, state: Collecting) -> Collecting:
     """One more batch of draws from every chain."""
     target = plan.target
     chains, length = state.room.squared_norms.shape
-    slots = min(batch_length(state.walk.chains), length)
-    # The last batch may be short. It is then written so that it ends with the room, behind draws that are there.
-    count = jnp.minimum(length - state.filled, slots)
-    start = jnp.minimum(state.filled, length - slots)
+    slots = int(state.slots)
+    # The first batch is the short one. Later ones overwrite its spare slots, so the room is never read.
+    count = (length - state.filled - 1) % slots + 1
     skip = jnp.where(state.filled == 0, plan.skip, 0)
 
     def move(walk: Walk, sums: HalfSums, room: Room) -> tuple[Walk, HalfSums, Room]:
@@ -130,16 +138,14 @@ def add_draws(plan: Plan, state: Collecting) -> Collecting:
         return walk, sums, jax.tree.map(lambda old, new: write(old, new[:chains], walk.chains.first), room, batch)
 
     def write(room: Array, batch: Array, first_chain: Count | None) -> Array:
-        corner = [jnp.int32(0) if first_chain is None else first_chain, start, *[jnp.int32(0)] * (room.ndim - 2)]
-        is_new = (jnp.arange(slots, dtype=jnp.int32) >= slots - count).reshape(1, slots, *[1] * (room.ndim - 2))
-        batch = jnp.where(is_new, jnp.roll(batch, slots - count, axis=1), lax.dynamic_slice(room, corner, batch.shape))
-        return lax.dynamic_update_slice(room, batch, corner)
+        zero = jnp.zeros((), jnp.int32)
+        corner = [zero if first_chain is None else first_chain, state.filled, *[zero] * (room.ndim - 2)]
+        return lax.dynamic_update_slice(room, batch, corner, allow_negative_indices=False)
 
     walk, sums, room = by_tiles(move, target, state.walk, state.sums, state.room)
     filled = state.filled + count
-    return Collecting(
-        walk, room, sums, filled, Status(filled >= length, walk.evaluations, filled.astype(jnp.float32) / length)
-    )
+    status = Status(filled >= length, walk.evaluations, filled.astype(jnp.float32) / length)
+    return Collecting(walk, room, sums, state.slots, filled, status)
 
 
 @compiled("setup", "length")
@@ -149,9 +155,14 @@ def shorten_room(plan: Plan, state: Collecting, length: int) -> Collecting:
     return state._replace(room=room, sums=HalfSums.of(_stored_deviations(plan, room), length))
 
 
-@compiled("setup", "interrupted")
-def judge_draws(plan: Plan, state: Collecting, interrupted: bool) -> tuple[Float[Array, "chains draws"] | None, Report]:
-    """The normalised weights, if there are any, and the report."""
+def judge_draws(plan: Plan, state: Collecting, interrupted: bool) -> Verdict:
+    if plan.warm.chains >= MANY_CHAINS:
+        state = state._replace(room=state.room._replace(points=None))
+    return _judge(plan, state, interrupted)
+
+
+@compiled("glue", "interrupted")
+def _judge(plan: Plan, state: Collecting, interrupted: bool) -> Verdict:
     chains = plan.warm.chains
     room = jax.tree.map(lambda leaf: leaf[:chains], state.room)
     tally, sums, arrays = jax.tree.map(
@@ -183,4 +194,4 @@ def judge_draws(plan: Plan, state: Collecting, interrupted: bool) -> tuple[Float
         drift=drift.max() > _DRIFT_LIMIT + math.sqrt(2 * math.log(drift.size + 1)),
         **faults,
     )
-    return normalised, distribute(report, plan.target.mesh)
+    return Verdict(normalised, distribute(report, plan.target.mesh))

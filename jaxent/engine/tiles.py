@@ -71,7 +71,8 @@ def by_tiles(
         arrays, tally, own = jax.tree.map(lambda array: cut(array, first), before)
         tile = walk._replace(chains=walk.chains._replace(**arrays, first=first), tally=tally)
         tile, own, shared = move(tile, own, state[1])
-        after = jax.tree.map(lambda *pair: paste(*pair, first), state[0], (tile.chains.arrays, tile.tally, own))
+        parts = (tile.chains.arrays, tile.tally, own)
+        after = jax.tree.map(lambda whole, part: paste(whole, part, first), state[0], parts)
         return (after, shared), tile.transitions - walk.transitions
 
     firsts = jnp.array([max(min(first, count - width), 0) for first in range(0, count, width)], jnp.int32)

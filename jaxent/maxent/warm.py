@@ -168,7 +168,8 @@ def _add_batch(given: _Given, sums: _Sums) -> _Sums:
             matrix = jax.lax.dynamic_update_slice_in_dim(matrix, positions, count, 0)
         return matrix, first + z.sum((0, 2)), count + len(z)
 
-    hessian = jax.lax.cond(sums.hessian_count < wanted, add_to_hessian, lambda *same: same, *sums[3:6])
+    hessian: tuple[Array, Array, Array] = sums[3:6]
+    hessian = jax.lax.cond(sums.hessian_count < wanted, add_to_hessian, lambda *same: same, *hessian)
     count = sums.states + len(z)
     status = Status(count >= given.states, walk.evaluations, (count / given.states).astype(jnp.float32))
     return _Sums(walk, sums.first + z.sum(0), sums.second + jnp.sum(z * z, (0, 2)), *hessian, count, status)

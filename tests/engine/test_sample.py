@@ -1,3 +1,5 @@
+import signal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -141,3 +143,27 @@ def test_the_warm_up_reaches_the_tails_of_a_banana(key):
     banana = lambda x: x[0] ** 2 / 2 + 2 * (x[1] - x[0] ** 2 / 2) ** 2
     runs = [jaxent.sample(banana, ZERO[:2], key=one, chains=256, draws=1) for one in jax.random.split(key, 200)]
     assert_mean([np.mean(np.asarray(run.draws[:, 0]) ** 2, 0) for run in runs], [1, 1])
+
+
+def test_a_signal_during_a_chunk_loses_no_draw(key, monkeypatch):
+    """The draws are written in place, so the state before the chunk is gone."""
+    whole, plain = sample(key), chunks._chunk
+
+    def interrupted(kind, round_, *arguments):
+        state = plain(kind, round_, *arguments)
+        if hasattr(state, "room"):
+            signal.raise_signal(signal.SIGINT)
+        return state
+
+    monkeypatch.setattr(chunks, "_chunk", interrupted)
+    with pytest.warns(jaxent.ConvergenceWarning, match="interrupted"):
+        part = sample(key)
+    np.testing.assert_array_equal(part.draws, whole.draws[:, : part.draws.shape[1]])
+
+
+def test_extending_by_a_few_draws_leaves_the_first_run_whole(key):
+    short = jaxent.sample(family, ZERO, key=key, args=settings(), draws=97)
+    longer, whole = short.extend(3), sample(key)
+    np.testing.assert_array_equal(longer.draws, whole.draws)
+    np.testing.assert_array_equal(short.draws, whole.draws[:, :97])
+    np.testing.assert_allclose(longer.report.ess, whole.report.ess, rtol=1e-3)

@@ -8,7 +8,7 @@ from scipy import stats
 from statistics_ import assert_chain_mean, assert_follows, assert_mean
 
 import jaxent
-from jaxent.engine.targets.transforms import Cone, Interval
+from jaxent.engine.targets.transforms import Interval, LogCholesky
 
 gaussian = lambda x: jnp.sum(x**2) / 2
 
@@ -76,15 +76,15 @@ def test_a_region_that_is_not_convex(key):
 
 
 @jax.jit
-def interval_and_slope(chart, u):
-    return *chart.place(u), jax.grad(lambda u: chart.place(u)[0][0])(u)
+def interval_and_slope(transform, u):
+    return *transform.place(u), jax.grad(lambda u: transform.place(u)[0][0])(u)
 
 
 distances = st.floats(1e-3, 1e3) | st.just(np.inf)
 
 
 @given(st.floats(-10, 10), distances, distances, st.floats(-5, 5) | st.floats(-60, 60))
-def test_an_interval_chart_stays_inside_and_knows_its_slope(start, below, above, u):
+def test_an_interval_transform_stays_inside_and_knows_its_slope(start, below, above, u):
     start, lower, upper, u = (np.array([v], np.float32) for v in (start, start - below, start + above, u))
     x, log_slope, slope = interval_and_slope(Interval(start, lower, upper), u)
     assert lower < x < upper
@@ -92,8 +92,8 @@ def test_an_interval_chart_stays_inside_and_knows_its_slope(start, below, above,
         assert np.exp(log_slope) == pytest.approx(float(slope[0]), rel=1e-4)
 
 
-def test_the_cone_chart_knows_its_jacobian(key):
+def test_the_log_cholesky_transform_knows_its_jacobian(key):
     start = jnp.array([[2.0, 0.5, 0.1], [0.5, 1.0, -0.3], [0.1, -0.3, 3.0]])
-    chart, u = Cone(start, jnp.linalg.cholesky(start)), jax.random.normal(key, (6,)) / 2
-    jacobian = jax.jit(jax.jacfwd(lambda u: chart.place(u)[0][np.tril_indices(3)]))(u)
-    assert jax.jit(Cone.place)(chart, u)[1] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-4)
+    transform, u = LogCholesky(start, jnp.linalg.cholesky(start)), jax.random.normal(key, (6,)) / 2
+    jacobian = jax.jit(jax.jacfwd(lambda u: transform.place(u)[0][np.tril_indices(3)]))(u)
+    assert jax.jit(LogCholesky.place)(transform, u)[1] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-4)

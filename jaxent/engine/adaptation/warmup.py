@@ -31,6 +31,8 @@ from jaxent.engine.tiles import by_tiles, odd_width
 
 FEWEST_PILOT_CHAINS = 64
 """Fewer say too little about a covariance, or about drift."""
+_SMALL_PILOT = 2**15
+"""Entries. The few gradients that start such a pilot take less time than optimising their code would."""
 _COPIES_EXCESS_VARIANCE = 0.05
 """The share by which copies of one pilot chain may still inflate the variance of a mean at their first draw."""
 _UNSETTLED_RELAXATION_TIME = 4
@@ -94,14 +96,19 @@ def warm_up(
     return _count_as_warm_up(discard(target, walk, transitions, progress), result)
 
 
-@compiled("setup", "count")
 def _begin(target: Target, method: Method, key: PRNGKeyArray, count: int) -> tuple[WarmUp, Bool[Array, " 3"]]:
+    begin = _BEGIN["glue" if count * target.space.size <= _SMALL_PILOT else "setup"]
+    return begin(target, method, key, count)
+
+
+def _first_pilot(target: Target, method: Method, key: PRNGKeyArray, count: int) -> tuple[WarmUp, Bool[Array, " 3"]]:
     """The pilot before its first window, and `Target.inspect_start`."""
     findings = target.inspect_start()
     state = first_stage(method, target, seed_from(key), count)
     return state._replace(budget=jnp.where(findings.all(), state.budget, 0)), findings
 
 
+_BEGIN = {kind: compiled(kind, "count")(_first_pilot) for kind in ("glue", "setup")}
 _second_stage = compiled("setup")(second_stage)
 
 

@@ -19,7 +19,7 @@ from jaxent._base.compiling import compiled
 from jaxent._base.devices import on_cpu
 from jaxent._base.frozen import Frozen
 from jaxent._base.sharding import distribute
-from jaxent._base.trees import flatten, unflatten
+from jaxent._base.trees import StaticInt, flatten, unflatten
 from jaxent.engine.adaptation.warmup import WarmUpResult
 from jaxent.engine.diagnostics.convergence import nested_rhat
 from jaxent.engine.diagnostics.report import TRACE_POINTS, Report, Trace, make_report
@@ -58,11 +58,7 @@ class Goal(NamedTuple):
     spacing: Count
     centre: Float[Array, " outputs"]
     """Subtracted from every value, so that float32 sums keep the small part that varies."""
-    batch: "_Static"
-
-
-@jax.tree_util.register_static
-class _Static(int):
+    batch: StaticInt
     """The states of each chain between two looks at the error."""
 
 
@@ -132,7 +128,7 @@ def open_sums(
     rtol = for_each_output(limits.rtol).astype(dtype)
     atol = for_each_output(limits.atol).astype(dtype)
     most_states = jnp.maximum(limits.max_steps // spacing, 1)
-    goal = Goal(target, fn, warm, rtol, atol, most_states, spacing, centre, _Static(_batch_size(chains, independent)))
+    goal = Goal(target, fn, warm, rtol, atol, most_states, spacing, centre, StaticInt(_batch_size(chains, independent)))
     zeros = jnp.zeros_like(values)
     state = Averaging(
         walk=walk,

@@ -27,10 +27,12 @@ from jaxent._base.errors import InputError
 from jaxent.engine.kernels.base import Kernel, Method
 from jaxent.engine.kernels.mass import MassMatrix, check_scales
 from jaxent.engine.random import gaussian, key_at, uniform
-from jaxent.engine.state import Chains, Info, Scalar, Vectors, choose, finite_or_zero
+from jaxent.engine.state import Chains, Info, PerChain, Scalar, Vectors, choose, finite_or_zero
 from jaxent.engine.targets.target import Target
 
 T = TypeVar("T")
+_Phase = tuple[Vectors, Vectors, PerChain, Vectors]
+"""Position, velocity, energy and gradient."""
 
 QUARTER_PERIOD = math.pi / 2
 """A whitened Gaussian has forgotten its position after this time. A longer segment would turn back towards it."""
@@ -133,17 +135,17 @@ class GeneralisedHMC(Kernel):
         drift = step * balance
         half_kick = step / balance / 2
 
-        def leapfrog(state: tuple[Array, ...], owed_kick: Scalar) -> tuple[tuple[Array, ...], None]:
-            """`owed_kick` is the half kick that ends the step before. Joining the two saves a product."""
+        def leapfrog(state: _Phase, last_kick: Scalar) -> tuple[_Phase, None]:
+            """`last_kick` is the half kick that ends the step before. Joining the two saves a product."""
             position, velocity, _, gradient = state
             normal = target.wall_normal(position) if target.space.has_walls else None
 
             def kick_and_drift(with_product: bool) -> tuple[Vectors, Vectors]:
                 force = -self.mass.pull(gradient, with_product)
                 if normal is None:
-                    kicked = velocity + (owed_kick + half_kick) * force
+                    kicked = velocity + (last_kick + half_kick) * force
                 else:
-                    kicked = _reflect(velocity + owed_kick * force, self.mass.pull(normal, with_product))
+                    kicked = _reflect(velocity + last_kick * force, self.mass.pull(normal, with_product))
                     kicked = kicked + half_kick * force
                 return position + drift * self.mass.push(kicked, with_product), kicked
 
@@ -151,9 +153,9 @@ class GeneralisedHMC(Kernel):
             energy, gradient = target.evaluate(moved)
             return (moved, kicked, energy, finite_or_zero(gradient)), None
 
-        owed_kicks = jnp.where(np.arange(self.evaluations) > 0, half_kick, 0)
+        last_kicks = jnp.where(np.arange(self.evaluations) > 0, half_kick, 0)
         unrolls = self.evaluations <= _CHEAP_STEPS and target.cost().operations < _SHORT_TRACE
-        position, velocity, energy, gradient = lax.scan(leapfrog, start[:4], owed_kicks, unroll=unrolls)[0]
+        position, velocity, energy, gradient = lax.scan(leapfrog, start[:4], last_kicks, unroll=unrolls)[0]
         velocity = self._with_mass(lambda with_product: velocity - half_kick * self.mass.pull(gradient, with_product))
         return start._replace(position=position, velocity=velocity, energy=energy, gradient=gradient)
 

@@ -93,7 +93,8 @@ def over_chains(function: Callable[[Array], T]) -> Callable[[Array], T]:
 def inner_programs(operation: core.JaxprEqn) -> list[core.Jaxpr]:
     """The bodies of a call, a loop or a branch."""
     settings = jax.tree.leaves(list(operation.params.values()))
-    return [getattr(part, "jaxpr", part) for part in settings if isinstance(part, core.Jaxpr | core.ClosedJaxpr)]
+    programs = [part for part in settings if isinstance(part, core.Jaxpr | core.ClosedJaxpr)]
+    return [part.jaxpr if isinstance(part, core.ClosedJaxpr) else part for part in programs]
 
 
 def operations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

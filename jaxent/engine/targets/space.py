@@ -1,18 +1,19 @@
 """The user's pytree and its supports, seen as one vector of free coordinates."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Float, PyTree
 
 from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
 from jaxent._base.precision import as_floats
+from jaxent.engine.state import Flag
 from jaxent.engine.targets.supports import Smoothed, Support
-from jaxent.engine.targets.transforms import Chart
+from jaxent.engine.targets.transforms import Transform
 
 MOVING_SUPPORT = (
     "A support cannot be differentiated: the gradient would miss the probability at its boundary. Sample a variable "
@@ -23,24 +24,24 @@ MOVING_SUPPORT = (
 class Space(eqx.Module):
     """`supports[i]` confines, and `parts[i]` is the structure of, the i-th subtree of the point."""
 
-    charts: tuple[Chart, ...]
+    transforms: tuple[Transform, ...]
     supports: tuple[Support | None, ...]
-    parts: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-    prefix: Any = eqx.field(static=True)
+    parts: tuple[PyTreeDef, ...] = eqx.field(static=True)
+    structure: PyTreeDef = eqx.field(static=True)
+    prefix: PyTreeDef = eqx.field(static=True)
     """The structure of the pytree of supports."""
 
     @property
-    def start(self) -> Any:
-        return self.structure.unflatten([chart.start for chart in self.charts])
+    def start(self) -> PyTree:
+        return self.structure.unflatten([transform.start for transform in self.transforms])
 
     @property
     def size(self) -> int:
-        return sum(chart.size for chart in self.charts)
+        return sum(transform.size for transform in self.transforms)
 
     @property
-    def dtype(self) -> Any:
-        return self.charts[0].start.dtype
+    def dtype(self) -> np.dtype:
+        return self.transforms[0].start.dtype
 
     @property
     def has_walls(self) -> bool:
@@ -50,28 +51,28 @@ class Space(eqx.Module):
     def is_weighted(self) -> bool:
         return any(isinstance(support, Smoothed) and support.reweight for support in self.supports)
 
-    def origin(self) -> Array:
-        return jnp.concatenate([chart.origin() for chart in self.charts])
+    def origin(self) -> Float[Array, " coordinates"]:
+        return jnp.concatenate([transform.origin() for transform in self.transforms])
 
-    def place(self, u: Array) -> tuple[Any, Array | float]:
-        """The point at coordinates `u`, and what the charts and smoothed supports add to its potential."""
-        pieces = jnp.split(u, np.cumsum([chart.size for chart in self.charts])[:-1])
+    def place(self, u: Float[Array, " coordinates"]) -> tuple[PyTree, Array | float]:
+        """The point at coordinates `u`, and what the transforms and smoothed supports add to its potential."""
+        pieces = jnp.split(u, np.cumsum([transform.size for transform in self.transforms])[:-1])
         leaves, log_jacobians = zip(
-            *(c.place(piece) for c, piece in zip(self.charts, pieces, strict=True)), strict=True
+            *(c.place(piece) for c, piece in zip(self.transforms, pieces, strict=True)), strict=True
         )
         x = self.structure.unflatten(leaves)
         barriers = [support.barrier(part) for support, part in self._confined(x) if isinstance(support, Smoothed)]
         return x, sum(barriers) - sum(log_jacobians)
 
-    def point(self, u: Array) -> Any:
+    def point(self, u: Float[Array, " coordinates"]) -> PyTree:
         return self.place(u)[0]
 
-    def margins(self, u: Array) -> Array:
+    def margins(self, u: Float[Array, " coordinates"]) -> Array:
         """Positive in every component where `u` is on the right side of all walls."""
         walls = [support.margins(part) for support, part in self._confined(self.point(u)) if support.is_wall]
         return jnp.concatenate(walls)
 
-    def weight(self, u: Array) -> Array:
+    def weight(self, u: Float[Array, " coordinates"]) -> Array:
         """The factor that undoes the smoothing of the supports that ask for it."""
         weight = jnp.ones((), self.dtype)
         for support, part in self._confined(self.point(u)):
@@ -80,27 +81,27 @@ class Space(eqx.Module):
                 weight = jnp.where(inside, weight * jnp.exp(jnp.asarray(support.barrier(part), self.dtype)), 0)
         return weight
 
-    def confine(self, x: Any) -> tuple[Array, Array | float]:
+    def confine(self, x: PyTree) -> tuple[Array, Array | float]:
         """Whether the point `x` is in the space, and what smoothed supports add to its potential."""
         pairs = self._confined(x)
         inside = [jnp.all(support.margins(part) > 0) for support, part in pairs if not isinstance(support, Smoothed)]
         barrier = sum(support.barrier(part) for support, part in pairs if isinstance(support, Smoothed))
         return jnp.all(jnp.array(inside, bool)), barrier
 
-    def holds_start(self) -> Array:
-        checks = [chart.holds_start() for chart in self.charts]
+    def holds_start(self) -> Flag:
+        checks = [transform.holds_start() for transform in self.transforms]
         for support, part in self._confined(self.start):
             if support.is_wall or isinstance(support, Smoothed):
                 checks.append(jnp.all(support.margins(part) > 0))
         return jnp.all(jnp.stack(checks))
 
-    def _confined(self, x: Any) -> list[tuple[Support, Any]]:
+    def _confined(self, x: PyTree) -> list[tuple[Support, PyTree]]:
         leaves = iter(jax.tree.leaves(x))
         subtrees = [part.unflatten([next(leaves) for _ in range(part.num_leaves)]) for part in self.parts]
         return [(support, part) for support, part in zip(self.supports, subtrees, strict=True) if support is not None]
 
 
-def make_space(init: Any, support: Any) -> Space:
+def make_space(init: PyTree, support: PyTree) -> Space:
     """`support` is one support for the whole point, or a pytree of supports and Nones that is a prefix of it."""
     init = as_floats(init, "init")
     if not any(leaf.size for leaf in jax.tree.leaves(init)):
@@ -118,19 +119,19 @@ def make_space(init: Any, support: Any) -> Space:
     except (ValueError, TypeError) as error:
         raise InputError(f"The pytree of supports does not match that of `init`: {error}") from error
     supports = []
-    charts: list[Chart] = []
+    transforms: list[Transform] = []
     for item, subtree in zip(given, subtrees, strict=True):
         supports.append(None if item is None else item.bind(subtree))
-        charts += map(Chart, jax.tree.leaves(subtree)) if item is None else item.charts(subtree)
+        transforms += map(Transform, jax.tree.leaves(subtree)) if item is None else item.transforms(subtree)
     return Space(
-        tuple(charts), tuple(supports), tuple(map(jax.tree.structure, subtrees)), jax.tree.structure(init), prefix
+        tuple(transforms), tuple(supports), tuple(map(jax.tree.structure, subtrees)), jax.tree.structure(init), prefix
     )
 
 
 def plain_space(start: Array) -> Space:
     """All vectors like `start`."""
     structure = jax.tree.structure(0)
-    return Space((Chart(start),), (None,), (structure,), structure, structure)
+    return Space((Transform(start),), (None,), (structure,), structure, structure)
 
 
 def explain_outside(space: Space) -> str:

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,35 +9,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
+from jaxtyping import Float, PyTree, ScalarLike
 
 from jaxent._base.checks import check_number, is_traced
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import freeze
 from jaxent._base.precision import as_floats, matmul
 from jaxent._base.trees import flatten
-from jaxent.engine.targets.transforms import Chart, Cone, Interval, Symmetric
+from jaxent.engine.state import Scalar
+from jaxent.engine.targets.transforms import Interval, LogCholesky, Symmetric, Transform
 
 
 class Support(eqx.Module):
-    """An open set. It is kept either by charts that cover it, or as a wall from which the chains bounce."""
+    """An open set. It is kept either by transforms that cover it, or as a wall from which the chains bounce."""
 
-    def bind(self, x: Any) -> "Support":
+    def bind(self, x: PyTree) -> "Support":
         """Check the set against the shapes of the point `x`, and return it with arrays as its only leaves."""
         return self
 
-    def charts(self, x: Any) -> list[Chart]:
-        """One chart for each leaf of `x`."""
-        return [Chart(leaf) for leaf in jax.tree.leaves(x)]
+    def transforms(self, x: PyTree) -> list[Transform]:
+        """One transform for each leaf of `x`."""
+        return [Transform(leaf) for leaf in jax.tree.leaves(x)]
 
     @property
     def is_wall(self) -> bool:
         return False
 
     @abc.abstractmethod
-    def margins(self, x: Any) -> Array:
+    def margins(self, x: PyTree) -> Float[Array, " margins"]:
         """A vector that is positive in every component exactly where `x` is inside."""
 
-    def log_indicator(self, x: Any, width: Array) -> Array:
+    def log_indicator(self, x: PyTree, width: Scalar) -> Scalar:
         """The logarithm of the indicator blurred by a Gaussian kernel, treating each face as flat and alone."""
         slopes = jax.vmap(lambda row: jnp.sum(flatten(row) ** 2))(jax.jacobian(self.margins)(x))
         return jnp.sum(log_ndtr(self.margins(x) / (width * jnp.sqrt(slopes + jnp.finfo(width.dtype).tiny ** 0.5))))
@@ -54,16 +55,16 @@ class Box(Support):
     Each bound is a number, an array that broadcasts to the leaves, or a pytree like the point. It may be infinite.
     """
 
-    lower: Any
-    upper: Any
+    lower: PyTree
+    upper: PyTree
 
-    def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
+    def __init__(self, lower: PyTree = -np.inf, upper: PyTree = np.inf) -> None:
         self.lower = as_floats(-np.inf if lower is None else lower, "lower")
         self.upper = as_floats(np.inf if upper is None else upper, "upper")
         if jax.tree.structure(self.lower) == jax.tree.structure(self.upper):  # type: ignore[operator]
             jax.tree.map(_check_order, self.lower, self.upper)
 
-    def _leaf_bounds(self, x: Any) -> list[tuple[Array, Array, Array]]:
+    def _leaf_bounds(self, x: PyTree) -> list[tuple[Array, Array, Array]]:
         leaves = jax.tree.leaves(x)
         try:
             lower, upper = (jax.tree.leaves(jax.tree.broadcast(bound, x)) for bound in (self.lower, self.upper))
@@ -77,26 +78,28 @@ class Box(Support):
             ) from None
         return list(zip(leaves, lower, upper, strict=True))
 
-    def bind(self, x: Any) -> "Box":
+    def bind(self, x: PyTree) -> "Box":
         for _, lower, upper in self._leaf_bounds(x):
             _check_order(lower, upper)
         return self
 
-    def charts(self, x: Any) -> list[Chart]:
+    def transforms(self, x: PyTree) -> list[Transform]:
         return [Interval(*bounds) for bounds in self._leaf_bounds(x)]
 
-    def margins(self, x: Any) -> Array:
+    def margins(self, x: PyTree) -> Float[Array, " margins"]:
         bounds = [
             [jnp.broadcast_to(array, leaf[0].shape).astype(leaf[0].dtype) for array in leaf]
             for leaf in self._leaf_bounds(x)
         ]
         return flatten([[at - lower for at, lower, _ in bounds], [upper - at for at, _, upper in bounds]])
 
-    def log_indicator(self, x: Any, width: Array) -> Array:
+    def log_indicator(self, x: PyTree, width: Scalar) -> Scalar:
         # Φ(near) + Φ(far) − 1, exactly. Beyond 1e4 widths a face is as good as absent.
         below, above = jnp.minimum(self.margins(x), 1e4 * width).reshape(2, -1) / width
-        near, far = jnp.where(below < above, below, above), jnp.where(below < above, above, below)
-        inside, beyond = log_ndtr(near), log_ndtr(-jnp.minimum(far, jnp.abs(near) + 10))
+        near = jnp.where(below < above, below, above)
+        far = jnp.where(below < above, above, below)
+        inside = log_ndtr(near)
+        beyond = log_ndtr(-jnp.minimum(far, jnp.abs(near) + 10))
         return jnp.sum(inside + jnp.log1p(-jnp.exp(beyond - inside)))
 
 
@@ -128,31 +131,32 @@ class PositiveDefinite(Support):
     The density is taken with respect to the entries on and above the diagonal.
     """
 
-    def bind(self, x: Any) -> "PositiveDefinite":
+    def bind(self, x: PyTree) -> "PositiveDefinite":
         for leaf in jax.tree.leaves(x):
             if leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]:
                 raise InputError(f"PositiveDefinite needs square matrices, but `init` has the shape {leaf.shape}.")
         return self
 
-    def charts(self, x: Any) -> list[Chart]:
-        return [Cone(leaf, jnp.linalg.cholesky(leaf)) for leaf in jax.tree.leaves(x)]
+    def transforms(self, x: PyTree) -> list[Transform]:
+        return [LogCholesky(leaf, jnp.linalg.cholesky(leaf)) for leaf in jax.tree.leaves(x)]
 
-    def margins(self, x: Any) -> Array:
+    def margins(self, x: PyTree) -> Float[Array, " margins"]:
         return flatten([jnp.linalg.eigvalsh(leaf) for leaf in jax.tree.leaves(x)])
 
-    def log_indicator(self, x: Any, width: Array) -> Array:
+    def log_indicator(self, x: PyTree, width: Scalar) -> Scalar:
         return jnp.sum(log_ndtr(self.margins(x) / width))
 
 
 class Polytope(Support):
     """The points with `A @ x < b`, where `x` is the point's leaves, flattened and joined."""
 
-    A: Array
-    b: Array
+    A: Float[Array, "faces entries"]
+    b: Float[Array, " faces"]
 
-    def __init__(self, A: Any, b: Any) -> None:
+    def __init__(self, A: PyTree, b: PyTree) -> None:
         A, b = as_floats((A, b), "A and b")
-        self.A, self.b = jnp.atleast_2d(jnp.asarray(A)), jnp.atleast_1d(jnp.asarray(b))
+        self.A = jnp.atleast_2d(jnp.asarray(A))
+        self.b = jnp.atleast_1d(jnp.asarray(b))
         if self.A.ndim != 2 or self.b.shape != self.A.shape[:1]:
             raise InputError(
                 f"A Polytope needs one `b` for each row of `A`, not shapes {self.A.shape}, {self.b.shape}."
@@ -160,7 +164,7 @@ class Polytope(Support):
         if not is_traced((self.A, self.b)) and not (np.isfinite(self.A).all() and np.isfinite(self.b).all()):
             raise InputError("`A` or `b` of the Polytope is not finite. Leave out the rows that bound nothing.")
 
-    def bind(self, x: Any) -> "Polytope":
+    def bind(self, x: PyTree) -> "Polytope":
         size = sum(leaf.size for leaf in jax.tree.leaves(x))
         if self.A.shape[1] != size:
             raise InputError(f"`A` of the Polytope has {self.A.shape[1]} columns, but `init` has {size} entries.")
@@ -170,7 +174,7 @@ class Polytope(Support):
     def is_wall(self) -> bool:
         return True
 
-    def margins(self, x: Any) -> Array:
+    def margins(self, x: PyTree) -> Float[Array, " margins"]:
         point = flatten(x)
         return self.b.astype(point.dtype) - matmul(self.A.astype(point.dtype), point)
 
@@ -178,8 +182,10 @@ class Polytope(Support):
         from scipy.optimize import linprog
 
         # The radius of the largest ball inside, capped at 1.
-        A, b = np.asarray(self.A, float), np.asarray(self.b, float)
-        norms, size = np.linalg.norm(A, axis=1), A.shape[1]
+        A = np.asarray(self.A, float)
+        b = np.asarray(self.b, float)
+        norms = np.linalg.norm(A, axis=1)
+        size = A.shape[1]
         ball = linprog([0] * size + [-1], np.column_stack([A, norms]), b, bounds=[(None, None)] * size + [(None, 1)])
         return bool(ball.status == 2 or (ball.status == 0 and ball.fun >= 0))
 
@@ -190,9 +196,9 @@ class Region(Support):
     The condition returns margins, not truth values: the chains bounce along its gradient.
     """
 
-    condition: Callable[[Any], Any]
+    condition: Callable[[PyTree], PyTree]
 
-    def bind(self, x: Any) -> "Region":
+    def bind(self, x: PyTree) -> "Region":
         condition = freeze(self.condition, x, name="the condition of a Region")
         leaves = jax.tree.leaves(condition.output)
         if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
@@ -206,21 +212,21 @@ class Region(Support):
     def is_wall(self) -> bool:
         return True
 
-    def margins(self, x: Any) -> Array:
+    def margins(self, x: PyTree) -> Float[Array, " margins"]:
         dtype = jax.tree.leaves(x)[0].dtype
         return flatten(jax.tree.map(lambda margin: margin.astype(dtype), self.condition(x)))
 
 
 class Smoothed(Support):
-    """A support whose indicator is blurred by a Gaussian kernel of standard deviation `width` (the paper's ε).
+    """A support whose indicator is blurred by a Gaussian kernel of standard deviation `width`.
 
-    The chains may leave the set. With `reweight`, a draw weighs 1 / (blurred indicator) inside and 0 outside, which
-    restores the exact law; without it the law is the blurred one. With `width=None` the chains ignore the set and
-    only the weights know of it.
+    That is the ε of Guilleminot and Soize (2014). The chains may leave the set. With `reweight`, a draw weighs
+    1 / (blurred indicator) inside and 0 outside, which restores the exact law; without it the law is the blurred one.
+    With `width=None` the chains ignore the set and only the weights know of it.
     """
 
     support: Support
-    width: Any
+    width: ScalarLike | None
     reweight: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -230,17 +236,17 @@ class Smoothed(Support):
         if self.width is None and not self.reweight:
             raise InputError("Smoothed with no width and no reweighting would ignore the set. Pass reweight=True.")
 
-    def bind(self, x: Any) -> "Smoothed":
+    def bind(self, x: PyTree) -> "Smoothed":
         return Smoothed(self.support.bind(x), self.width, reweight=self.reweight)
 
-    def charts(self, x: Any) -> list[Chart]:
+    def transforms(self, x: PyTree) -> list[Transform]:
         symmetric = isinstance(self.support, PositiveDefinite)
-        return [Symmetric(leaf) if symmetric else Chart(leaf) for leaf in jax.tree.leaves(x)]
+        return [Symmetric(leaf) if symmetric else Transform(leaf) for leaf in jax.tree.leaves(x)]
 
-    def margins(self, x: Any) -> Array:
+    def margins(self, x: PyTree) -> Float[Array, " margins"]:
         return self.support.margins(x)
 
-    def barrier(self, x: Any) -> Array | float:
+    def barrier(self, x: PyTree) -> Array | float:
         """What the blurred indicator adds to the potential."""
         if self.width is None:
             return 0.0
@@ -250,7 +256,7 @@ class Smoothed(Support):
         return self.support.is_empty()
 
 
-def sharp_supports(supports: Any) -> Any:
+def sharp_supports(supports: PyTree) -> PyTree:
     """For callers that keep no weights: a smoothed support whose weights restore the exact law stands for that law."""
     sharp = lambda support: support.support if isinstance(support, Smoothed) and support.reweight else support
     return jax.tree.map(sharp, supports, is_leaf=lambda node: isinstance(node, Support))

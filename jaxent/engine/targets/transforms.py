@@ -1,7 +1,10 @@
-"""Smooth maps from free coordinates onto one leaf of a point.
+"""Changes of variables: smooth maps from unconstrained coordinates onto one leaf of a point.
 
-A curved chart sends zero to the starting point. It therefore needs no inverse, and it is as accurate around the start
+A curved one sends zero to the starting point. It therefore needs no inverse, and it is as accurate around the start
 as around the bounds, however far apart these are.
+
+References:
+    Stan Reference Manual, "Constraint transforms".
 """
 
 import math
@@ -10,16 +13,18 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxent._base.precision import matmul
+from jaxent.engine.state import Flag
 
 
-class Chart(eqx.Module):
+class Transform(eqx.Module):
     """The identity."""
 
     start: Array
 
-    def origin(self) -> Array:
+    def origin(self) -> Float[Array, " coordinates"]:
         """The coordinates of `start`."""
         return self.start.ravel()
 
@@ -27,21 +32,21 @@ class Chart(eqx.Module):
     def size(self) -> int:
         return self.start.size
 
-    def place(self, u: Array) -> tuple[Array, Array | float]:
+    def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array | float]:
         """The leaf at coordinates `u`, and the logarithm of the Jacobian determinant there."""
         return u.reshape(self.start.shape), 0.0
 
-    def holds_start(self) -> Array:
+    def holds_start(self) -> Flag:
         return jnp.ones((), bool)
 
 
-class Interval(Chart):
+class Interval(Transform):
     """Each entry between its bounds: a logistic curve for two, an exponential for one, a shift for none."""
 
     lower: Array
     upper: Array
 
-    def origin(self) -> Array:
+    def origin(self) -> Float[Array, " coordinates"]:
         return jnp.zeros(self.size, self.start.dtype)
 
     def _bounds(self) -> list[Array]:
@@ -49,17 +54,21 @@ class Interval(Chart):
             jnp.broadcast_to(bound, self.start.shape).astype(self.start.dtype) for bound in (self.lower, self.upper)
         ]
 
-    def place(self, u: Array) -> tuple[Array, Array]:
-        u, start = u.reshape(self.start.shape), self.start
+    def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array]:
+        start = self.start
+        u = u.reshape(start.shape)
         lower, upper = self._bounds()
         free = jnp.isinf(lower) & jnp.isinf(upper)
         # Look at each entry from the bound that it moves towards, at distance `ahead`, with the other one `behind`.
         # A missing bound is at infinity, so the formulas use the two distances' shares of the width.
-        below, above = jnp.where(free, 1, start - lower), jnp.where(free, 1, upper - start)
+        below = jnp.where(free, 1, start - lower)
+        above = jnp.where(free, 1, upper - start)
         slope = 1 / (1 / below + 1 / above)
         falling = u < 0
-        distance, sign = jnp.where(free, 0, jnp.where(falling, -u, u)), jnp.where(falling, -1, 1).astype(u.dtype)
-        ahead, behind = jnp.where(falling, below, above), jnp.where(falling, above, below)
+        distance = jnp.where(free, 0, jnp.where(falling, -u, u))
+        sign = jnp.where(falling, -1, 1).astype(u.dtype)
+        ahead = jnp.where(falling, below, above)
+        behind = jnp.where(falling, above, below)
         decay = jnp.exp(-distance)
         denominator = slope / ahead + slope / behind * decay
         from_start = start - sign * slope * jnp.expm1(-distance) / denominator
@@ -74,12 +83,12 @@ class Interval(Chart):
         log_slope = jnp.log(slope) - distance - 2 * jnp.log(denominator)
         return jnp.where(free, start + u, jnp.clip(x, least, most)), jnp.sum(jnp.where(free, 0, log_slope))
 
-    def holds_start(self) -> Array:
+    def holds_start(self) -> Flag:
         lower, upper = self._bounds()
         return jnp.all((lower < self.start) & (self.start < upper))
 
 
-class Symmetric(Chart):
+class Symmetric(Transform):
     """Symmetric matrices, by their entries on and below the diagonal."""
 
     @property
@@ -87,38 +96,39 @@ class Symmetric(Chart):
         order = self.start.shape[-1]
         return math.prod(self.start.shape[:-2]) * order * (order + 1) // 2
 
-    def origin(self) -> Array:
+    def origin(self) -> Float[Array, " coordinates"]:
         rows, columns = np.tril_indices(self.start.shape[-1])
         return self.start[..., rows, columns].ravel()
 
-    def _matrices(self, u: Array) -> Array:
+    def _matrices(self, u: Float[Array, " coordinates"]) -> Array:
         order = self.start.shape[-1]
         rows, columns = np.tril_indices(order)
         slot = np.zeros((order, order), np.int32)
         slot[rows, columns] = slot[columns, rows] = np.arange(rows.size)
         return u.reshape(-1, rows.size)[:, slot]
 
-    def place(self, u: Array) -> tuple[Array, Array | float]:
+    def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array | float]:
         return self._matrices(u).reshape(self.start.shape), 0.0
 
-    def holds_start(self) -> Array:
+    def holds_start(self) -> Flag:
         diagonal = jnp.diagonal(self.start, axis1=-2, axis2=-1)
         scale = jnp.sqrt(jnp.abs(diagonal[..., :, None] * diagonal[..., None, :]))
         return jnp.all(jnp.abs(self.start - self.start.mT) <= 1e-4 * scale)
 
 
-class Cone(Symmetric):
+class LogCholesky(Symmetric):
     """Positive-definite matrices L T Tᵀ Lᵀ, where L Lᵀ is the start and T is triangular with a log diagonal."""
 
     factor: Array
 
-    def origin(self) -> Array:
+    def origin(self) -> Float[Array, " coordinates"]:
         return jnp.zeros(self.size, self.start.dtype)
 
-    def place(self, u: Array) -> tuple[Array, Array]:
+    def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array]:
         order = self.start.shape[-1]
         identity = jnp.eye(order, dtype=u.dtype)[None]
-        entries, factor = self._matrices(u), self.factor.reshape(-1, order, order)
+        entries = self._matrices(u)
+        factor = self.factor.reshape(-1, order, order)
         logs = jnp.diagonal(entries, axis1=1, axis2=2)
         root = matmul(factor, jnp.tril(entries, -1) + jnp.exp(logs)[:, :, None] * identity)
         x = matmul(root, root.mT)
@@ -128,5 +138,5 @@ class Cone(Symmetric):
         constant = (order + 1) * jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)) + math.log(2)
         return x.reshape(self.start.shape), jnp.sum(powers * logs + constant)
 
-    def holds_start(self) -> Array:
+    def holds_start(self) -> Flag:
         return jnp.all(jnp.isfinite(self.factor)) & super().holds_start()
