@@ -57,7 +57,9 @@ def _repeat_in_place(round_: Callable[[Any, S], S], given: Any, state: Any, room
     return repeat(round_, given, state if room is None else state._replace(room=room), quota)
 
 
-_REPEATS = {kind: compiled(kind, "round_", donated=("room",))(_repeat_in_place) for kind in ("loop", "brief")}
+_REPEATS = {
+    kind: compiled(kind, "round_", donated=("room",))(_repeat_in_place) for kind in ("loop", "brief", "wide", "setup")
+}
 
 
 def _chunk(kind: str, round_: Callable[[Any, S], S], given: Any, state: Any, quota: float) -> S:

@@ -15,6 +15,7 @@ from jaxent.engine.diagnostics.arviz import to_arviz
 from jaxent.engine.diagnostics.report import Report
 from jaxent.engine.draws import Collecting, Plan, Room, add_draws, check_room, judge_draws, shorten_room, widen_room
 from jaxent.engine.loop import Walk
+from jaxent.engine.tiles import fills_many_cores
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -59,7 +60,8 @@ class Run(eqx.Module):
 
 def collect(plan: Plan, state: Collecting, progress: bool | None) -> Run:
     """Fill the room for draws. After Ctrl-C, return those that are finished."""
-    state, interrupted = drive(add_draws, plan, state, "sampling", progress)
+    kind = "wide" if fills_many_cores(plan.target, state.walk) else "loop"
+    state, interrupted = drive(add_draws, plan, state, "sampling", progress, kind)
     if interrupted and not is_traced(state):
         if not state.filled:
             raise KeyboardInterrupt

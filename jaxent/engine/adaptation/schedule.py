@@ -21,6 +21,7 @@ from jaxent.engine.kernels.mass import LARGEST_DENSE
 from jaxent.engine.loop import Walk, block_length, record
 from jaxent.engine.state import Chains, Count, Flag
 from jaxent.engine.targets.target import Target
+from jaxent.engine.tiles import fills_many_cores
 
 MOST_EVALUATIONS = 100_000
 """The warm-up gives up when a chain has spent about this many."""
@@ -129,4 +130,5 @@ def run_window(target: Target, state: WarmUp) -> WarmUp:
 
 def settle(target: Target, state: WarmUp, progress: bool | None) -> WarmUp:
     """Run windows until the ensemble has settled, or the budget is spent."""
-    return uninterrupted(drive(run_window, target, state, "warm-up", progress, "brief"))
+    kind = "setup" if fills_many_cores(target, state.walk) else "brief"
+    return uninterrupted(drive(run_window, target, state, "warm-up", progress, kind))

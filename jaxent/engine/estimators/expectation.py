@@ -23,6 +23,7 @@ from jaxent.engine.estimators.moments import Limits, add_batch, close_sums, open
 from jaxent.engine.estimators.score import follow_law
 from jaxent.engine.loop import Walk
 from jaxent.engine.targets.target import Target
+from jaxent.engine.tiles import fills_many_cores
 
 _FEWEST_STATES_FOR_A_DERIVATIVE = 32
 """Of each chain. A covariance is noisier than the mean whose tolerance ended the run."""
@@ -73,7 +74,8 @@ def answer(
 ) -> Estimate:
     fixed = constant((target, question.fn))
     goal, state = open_sums(*fixed, walk, warm, question.limits, independent=independent)
-    state, interrupted = drive(add_batch, goal, state, "estimating", progress)
+    kind = "wide" if fills_many_cores(target, walk) else "loop"
+    state, interrupted = drive(add_batch, goal, state, "estimating", progress, kind)
     if interrupted and not state.kept:
         raise KeyboardInterrupt
     value, stderr, report = close_sums(goal, state, interrupted)
