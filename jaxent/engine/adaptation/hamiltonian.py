@@ -13,11 +13,17 @@ from jaxent.engine.adaptation.step_size import StepSizeRule, StepSizeState
 from jaxent.engine.adaptation.window import Tuner, Window
 from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
 from jaxent.engine.loop import Walk
-from jaxent.engine.state import Count, Flag, Seed
+from jaxent.engine.state import Count, Flag, Scalar, Seed
 from jaxent.engine.targets.target import Target
 
 _STABLE_STEP = 1.3
 """A window whose step was off by a larger factor says too little about the next step's errors."""
+_CURVED = (1.1, 1.6)
+"""The mean curvature in whitened coordinates is 1 for a Gaussian. Over this range, a law comes to count as curved."""
+_CURVED_WARM_UP = 380
+"""Gradients. The tails of a curved law are still filling when its pilot looks settled, by too little for it to see."""
+_REFILL = 0.5
+"""Relaxation times. A pilot tends to look settled just when its tails happen to be empty."""
 
 
 class HamiltonianTuner(Tuner):
@@ -60,3 +66,9 @@ class HamiltonianTuner(Tuner):
             stable &= (step < _STABLE_STEP * old.step) & (old.step < _STABLE_STEP * step)
         kernel = self.settings.damped(kernel, jnp.exp(-kernel.length / damping_time))
         return HamiltonianTuner(self.settings, step_size), kernel, stable
+
+    def burn_in(self, walk: Walk, relaxation_time: Scalar) -> Scalar:
+        assert isinstance(walk.kernel, GeneralisedHMC)
+        share = jnp.clip((walk.kernel.curvature.astype(jnp.float32) - _CURVED[0]) / (_CURVED[1] - _CURVED[0]), 0, 1)
+        missing = share * _CURVED_WARM_UP / walk.kernel.evaluations - walk.chains.clock.astype(jnp.float32)
+        return jnp.maximum(missing, share * _REFILL * relaxation_time)

@@ -134,7 +134,8 @@ def _copy_pilot(
     time = jnp.where(state.settled, time, jnp.minimum(time, _UNSETTLED_RELAXATION_TIME))
     # Copies whose correlation with their ancestor is ρ inflate the variance of a mean by `superchain` · ρ².
     times = 1 + math.log(superchain / _COPIES_EXCESS_VARIANCE) / 2 if superchain > 1 else 0
-    burn_in = jnp.ceil(times * jnp.maximum(time, 1)).astype(jnp.int32)
+    burn_in = jnp.maximum(times * jnp.maximum(time, 1), state.tuner.burn_in(state.walk, time))
+    burn_in = jnp.ceil(burn_in).astype(jnp.int32)
     x = over_chains(lambda u: flatten(target.space.point(u)))(pilot.position)
     rounding = jnp.finfo(x.dtype).eps / COARSE_ROUNDING
     coarse = jnp.any(rounding * jnp.abs(x).mean(1) > x.std(1))

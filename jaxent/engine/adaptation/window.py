@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.loop import Walk
-from jaxent.engine.state import Flag, Info
+from jaxent.engine.state import Flag, Info, Scalar
 from jaxent.engine.targets.target import Target
 
 
@@ -40,6 +40,10 @@ class Tuner(eqx.Module):
     def is_ready(self, walk: Walk) -> Flag:
         """False while the kernel's own state shows that the warm-up is not over, however settled the chains look."""
         return jnp.ones((), bool)
+
+    def burn_in(self, walk: Walk, relaxation_time: Scalar) -> Scalar:
+        """Transitions that the chains should still take under the final kernel, after they have settled."""
+        return jnp.zeros((), jnp.float32)
 
 
 def pooled(snapshots: Float[Array, "snapshots coordinates chains"]) -> Float[Array, "coordinates draws"]:
