@@ -28,8 +28,6 @@ MOST_EVALUATIONS = 100_000
 _MOST_WINDOWS = 80
 _FEWEST_SNAPSHOTS = 5
 _MOST_SNAPSHOTS = 15
-_MOST_ENTRIES = 2**22
-"""Of all snapshots together. With more, the rules would take longer over them than the window itself took."""
 _DRAWS_A_COORDINATE = 4
 """That a covariance matrix needs."""
 _DRIFT_TO_GO_ON = 1.2
@@ -93,8 +91,7 @@ class WarmUp(NamedTuple):
 def snapshots(chains: Chains) -> int:
     """In a window."""
     needed = math.ceil(_DRAWS_A_COORDINATE * min(len(chains.position), LARGEST_DENSE) / chains.count)
-    affordable = min(_MOST_SNAPSHOTS, _MOST_ENTRIES // chains.position.size)
-    return max(min(needed, affordable), _FEWEST_SNAPSHOTS)
+    return min(max(needed, _FEWEST_SNAPSHOTS), _MOST_SNAPSHOTS)
 
 
 def first_spacing(walk: Walk) -> int:
