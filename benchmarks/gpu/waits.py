@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxent.engine.targets.layout import bind, inner_programs, operations, scan_parts
+from jaxent._base.traces import inner_programs, operations
+from jaxent.engine.targets.layout import bind, scan_parts
 
 T = TypeVar("T")
 Counted = tuple[list[Array], Array]

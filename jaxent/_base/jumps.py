@@ -9,6 +9,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxent._base.errors import InputError
+from jaxent._base.traces import inner_programs
 
 _POINT, _PARAMETER = 1, 2
 _STEPS = frozenset(
@@ -31,8 +32,7 @@ def _follow(jaxpr: Any, marks: Sequence[int]) -> list[int]:
     for step in jaxpr.eqns:
         inputs, name = list(map(read, step.invars)), str(step.params.get("name", step.primitive.name))
         mark = _POINT * any(m & _POINT for m in inputs) | _PARAMETER * any(m & _PARAMETER for m in inputs)
-        parts = jax.tree.leaves(list(step.params.values()))
-        inner = [getattr(part, "jaxpr", part) for part in parts if isinstance(part, core.Jaxpr | core.ClosedJaxpr)]
+        inner = inner_programs(step)
         outputs = [mark & _POINT if name == "stop_gradient" else mark] * len(step.outvars)
         smooth = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in step.outvars]
         if inner and not _has_own_derivative(step, inner):
@@ -40,7 +40,7 @@ def _follow(jaxpr: Any, marks: Sequence[int]) -> list[int]:
                 outputs = _follow(inner[0], inputs)
             else:  # In a loop or a branch, any real value may depend on anything.
                 for body in inner:
-                    _follow(body, [mark if jnp.issubdtype(v.aval.dtype, jnp.inexact) else 0 for v in body.invars])  # type: ignore[union-attr]
+                    _follow(body, [mark if jnp.issubdtype(v.aval.dtype, jnp.inexact) else 0 for v in body.invars])  # type: ignore[attr-defined]
         elif mark == _POINT | _PARAMETER and name not in _HARMLESS and (name in _STEPS or not any(smooth)):
             raise InputError(
                 f"A parameter that is being differentiated meets the point in `{name}`, so it may move a jump or a "

@@ -19,7 +19,6 @@ from jaxent.engine.diagnostics.convergence import MANY_CHAINS, HalfSums, summari
 from jaxent.engine.diagnostics.report import TRACE_POINTS, Report, Trace, make_report
 from jaxent.engine.loop import Walk, batch_length, record, snapshot
 from jaxent.engine.state import Count
-from jaxent.engine.targets.layout import over_chains
 from jaxent.engine.targets.target import Target
 from jaxent.engine.tiles import by_tiles
 
@@ -74,10 +73,6 @@ def check_room(target: Target, chains: int, draws: int, replicas: int = 1) -> No
     )
 
 
-def _entries(target: Target, position: Array) -> Float[Array, "entries chains"]:
-    return over_chains(lambda u: flatten(target.space.point(u)))(position)
-
-
 def _stored_deviations(plan: Plan, room: Room) -> Float[Array, "draws entries chains"]:
     return jax.vmap(jax.vmap(flatten), out_axes=-1)(room.points) - plan.centre[None, :, None]
 
@@ -99,7 +94,7 @@ def open_room(
     if thin is None:
         thin = jnp.maximum(jnp.round(warm.relaxation_time + 0.1), 1).astype(jnp.int32)
         skip = jnp.maximum(skip, 1) - thin  # The chains are in equilibrium, so the first draw need not wait.
-    entries = _entries(target, walk.chains.position)
+    entries = target.entries(walk.chains.position)
     plan = Plan(target, warm, thin, skip, distribute(entries.mean(1), target.mesh))
     empty = lambda *shape: jnp.zeros((walk.chains.count, draws, *shape), entries.dtype)
     points = jax.tree.map(lambda leaf: empty(*leaf.shape), target.space.start)
@@ -129,7 +124,7 @@ def add_draws(plan: Plan, state: Collecting) -> Collecting:
 
     def move(walk: Walk, sums: HalfSums, room: Room) -> tuple[Walk, HalfSums, Room]:
         walk, states = record(target, walk, snapshot, slots, spacing=plan.thin, count=count, skip=skip)
-        entries = jax.vmap(lambda position: _entries(target, position))(states.position)
+        entries = jax.vmap(target.entries)(states.position)
         sums = jax.tree.map(
             jnp.add, sums, HalfSums.of(entries - plan.centre[None, :, None], length, state.filled, count)
         )

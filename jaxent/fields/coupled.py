@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxent._base.compiling import compiled
 from jaxent._base.precision import matmul
-from jaxent._base.trees import flatten
 from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.kernels.langevin import Langevin
@@ -117,7 +116,7 @@ def _average(target: Target, walk: Walk, entries: Any, nodes: int, looks: int, s
 
 
 def _entries(ensemble: Ensemble) -> Any:
-    raw = over_chains(lambda u: flatten(ensemble.target.space.point(u)))
+    raw = ensemble.target.entries
     values = raw(ensemble.walk.chains.position)
     return lambda u: (raw(u) - values.mean(1, keepdims=True)) / values.std(1, keepdims=True)
 

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxent.engine.targets.layout import operations, over_chains
+from jaxent._base.traces import operations
+from jaxent.engine.targets.layout import over_chains
 
 SIZE, CHAINS = 6, 24
 MATRIX = np.linspace(-1, 1, SIZE * SIZE, dtype=np.float32).reshape(SIZE, SIZE) ** 3

@@ -17,7 +17,6 @@ from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled
 from jaxent._base.devices import on_cpu, per_device
 from jaxent._base.sharding import device_count, distribute, round_up
-from jaxent._base.trees import flatten
 from jaxent.engine.adaptation.plans import first_stage, has_second_stage, second_stage
 from jaxent.engine.adaptation.schedule import WarmUp, settle, snapshots
 from jaxent.engine.kernels.base import Method
@@ -25,7 +24,6 @@ from jaxent.engine.kernels.hamiltonian import COARSE_ROUNDING
 from jaxent.engine.loop import Walk, advance, block_length
 from jaxent.engine.random import seed_from
 from jaxent.engine.state import Count, Flag
-from jaxent.engine.targets.layout import over_chains
 from jaxent.engine.targets.target import Target, check_start
 from jaxent.engine.tiles import by_tiles, odd_width
 
@@ -136,7 +134,7 @@ def _copy_pilot(
     times = 1 + math.log(superchain / _COPIES_EXCESS_VARIANCE) / 2 if superchain > 1 else 0
     burn_in = jnp.maximum(times * jnp.maximum(time, 1), state.tuner.burn_in(state.walk, time))
     burn_in = jnp.ceil(burn_in).astype(jnp.int32)
-    x = over_chains(lambda u: flatten(target.space.point(u)))(pilot.position)
+    x = target.entries(pilot.position)
     rounding = jnp.finfo(x.dtype).eps / COARSE_ROUNDING
     coarse = jnp.any(rounding * jnp.abs(x).mean(1) > x.std(1))
     coarse |= kernel.is_exact & (rounding * jnp.abs(pilot.energy).mean() > 1)

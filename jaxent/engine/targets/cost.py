@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from jaxent.engine.targets.layout import inner_programs, operations
+from jaxent._base.traces import inner_programs, operations
 
 _FREE = frozenset(
     ["reshape", "squeeze", "slice", "split", "broadcast_in_dim", "convert_element_type", "iota", "stop_gradient"]

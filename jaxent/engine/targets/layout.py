@@ -8,13 +8,15 @@ A function with operations that need their batch first, such as an FFT or a Chol
 The choice follows from the trace and the shapes alone, so the same key gives the same bits.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
+
+from jaxent._base.traces import operations
 
 T = TypeVar("T")
 
@@ -88,20 +90,6 @@ def over_chains(function: Callable[[Array], T]) -> Callable[[Array], T]:
         return jax.tree.unflatten(jax.tree.structure(output), results)
 
     return apply
-
-
-def inner_programs(operation: core.JaxprEqn) -> list[core.Jaxpr]:
-    """The bodies of a call, a loop or a branch."""
-    settings = jax.tree.leaves(list(operation.params.values()))
-    programs = [part for part in settings if isinstance(part, core.Jaxpr | core.ClosedJaxpr)]
-    return [part.jaxpr if isinstance(part, core.ClosedJaxpr) else part for part in programs]
-
-
-def operations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for operation in jaxpr.eqns:
-        yield operation
-        for inner in inner_programs(operation):
-            yield from operations(inner)
 
 
 def scan_parts(operation: core.JaxprEqn, operands: list[T]) -> tuple[list[T], list[T], list[T]]:

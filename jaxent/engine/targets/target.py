@@ -41,6 +41,10 @@ class Target(eqx.Module):
         """Each chain's energy and its gradient."""
         return with_gradient(self.energy, position)
 
+    def entries(self, position: Vectors) -> Float[Array, "entries chains"]:
+        """Each chain's point, as one vector."""
+        return over_chains(lambda u: flatten(self.space.point(u)))(position)
+
     def cost(self) -> Cost:
         """Of one chain's energy."""
         return cost_of(self.energy, jax.ShapeDtypeStruct((self.space.size,), self.space.dtype))
