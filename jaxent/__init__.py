@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from jaxent.engine.kernels.metropolis import RandomWalk
     from jaxent.engine.kernels.tempering import Tempered
     from jaxent.engine.run import Run
+    from jaxent.engine.targets.numpyro import from_numpyro
+    from jaxent.engine.targets.structured import Correlation, Ordered, Simplex
     from jaxent.engine.targets.supports import Box, Polytope, Positive, PositiveDefinite, Region, Smoothed
     from jaxent.io.models import load, save
     from jaxent.io.motions import read_record, read_spectrum, write_record
@@ -33,12 +35,14 @@ __all__ = [
     "Box",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Correlation",
     "DataWarning",
     "Estimate",
     "Euler",
     "Gibbs",
     "Hamiltonian",
     "InputError",
+    "Ordered",
     "Polytope",
     "Positive",
     "PositiveDefinite",
@@ -47,10 +51,12 @@ __all__ = [
     "Report",
     "Run",
     "SemiImplicit",
+    "Simplex",
     "Smoothed",
     "StormerVerlet",
     "Tempered",
     "expect",
+    "from_numpyro",
     "load",
     "read_record",
     "read_spectrum",
@@ -70,6 +76,8 @@ _HOMES = {
     "engine.kernels.tempering": ("Tempered",),
     "engine.diagnostics.report": ("Report",),
     "engine.run": ("Run",),
+    "engine.targets.numpyro": ("from_numpyro",),
+    "engine.targets.structured": ("Correlation", "Ordered", "Simplex"),
     "engine.targets.supports": ("Box", "Polytope", "Positive", "PositiveDefinite", "Region", "Smoothed"),
     "engine.kernels.langevin": ("BAOAB", "AdaptiveVerlet", "Euler", "SemiImplicit", "StormerVerlet"),
     "io.models": ("load", "save"),

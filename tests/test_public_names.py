@@ -10,7 +10,13 @@ import jaxent
 
 PACKAGES = {"jaxent": jaxent} | {name: getattr(jaxent, name) for name in jaxent._PACKAGES}
 # The classes of these packages that users build themselves. The others are results.
-BUILT = ("jaxent.engine.kernels.", "jaxent.engine.targets.supports", "jaxent.fields.", "jaxent.maxent.constraints")
+BUILT = (
+    "jaxent.engine.kernels.",
+    "jaxent.engine.targets.supports",
+    "jaxent.engine.targets.structured",
+    "jaxent.fields.",
+    "jaxent.maxent.constraints",
+)
 INTERNAL = {"forward", "backward", "table", "on_host"}  # How one kind of marginal is told from another.
 
 
@@ -42,7 +48,10 @@ def public_names():
 
 
 def test_the_public_names_are_those_that_are_pinned():
-    assert set(public_names()) == set(Path(__file__).with_name("public_names.txt").read_text("utf-8").splitlines())
+    present = set(public_names())
+    pinned = set(Path(__file__).with_name("public_names.txt").read_text("utf-8").splitlines())
+    # An argument that was required may have gained a default, which breaks no call.
+    assert present == {line for line in pinned if f"{line}=" not in pinned}
 
 
 def test_the_api_page_has_them_all():

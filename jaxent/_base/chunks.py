@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxent._base.checkpoints import Stage
-from jaxent._base.compiling import compiled, inside_a_trace
+from jaxent._base.compiling import KINDS, compiled, inside_a_trace
 from jaxent._base.progress import Bar
 
 CHUNK_SECONDS = 0.3
@@ -57,9 +57,7 @@ def _repeat_in_place(round_: Callable[[Any, S], S], given: Any, state: Any, room
     return repeat(round_, given, state if room is None else state._replace(room=room), quota)
 
 
-_REPEATS = {
-    kind: compiled(kind, "round_", donated=("room",))(_repeat_in_place) for kind in ("loop", "brief", "wide", "setup")
-}
+_REPEATS = {kind: compiled(kind, "round_", donated=("room",))(_repeat_in_place) for kind in KINDS}
 
 
 def _chunk(kind: str, round_: Callable[[Any, S], S], given: Any, state: Any, quota: float) -> S:
@@ -90,9 +88,18 @@ def _bytes(tree: Any) -> int:
 
 
 def drive(
-    round_: Callable[[Any, S], S], given: Any, state: S, label: str, progress: bool | None, kind: str = "loop"
+    round_: Callable[[Any, S], S],
+    given: Any,
+    state: S,
+    label: str,
+    progress: bool | None,
+    kind: str = "loop",
+    unoptimised: float = 0.0,
 ) -> tuple[S, bool]:
-    """`repeat` to the end, from the host. Returns the last finished state, and whether Ctrl-C ended the loop."""
+    """`repeat` to the end, from the host. Returns the last finished state, and whether Ctrl-C ended the loop.
+
+    Rounds that begin before the work has reached `unoptimised` run as "glue", and the others as `kind`.
+    """
     if inside_a_trace():
         return _chunk(kind, round_, given, state, np.inf), False
     stage = Stage()
@@ -102,7 +109,9 @@ def drive(
         while True:
             started = time.monotonic()
             with _ctrl_c_deferred():
-                state = _chunk(kind, round_, given, stage.spendable(state), quota)
+                is_early = work < unoptimised
+                limit = min(quota, unoptimised - work) if is_early else quota
+                state = _chunk("glue" if is_early else kind, round_, given, stage.spendable(state), limit)
                 status = jax.device_get(state.status)
                 stage.record(state)
             if status.done:

@@ -28,6 +28,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "setup": _QUICK,
     "glue": _QUICK | {"xla_backend_optimization_level": 0},
 }
+KINDS = tuple(_OPTIONS)
 _current_trace = getattr(jax.extend.core, "take_current_trace", None) or jax.core.take_current_trace  # type: ignore[attr-defined]
 _GLUE_ENTRIES = 2**20  # Unoptimised code is three to ten times slower, which only small arrays can afford.
 

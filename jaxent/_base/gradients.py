@@ -16,6 +16,9 @@ from jaxent._base.trees import flatten, unflatten
 
 T = TypeVar("T")
 
+_PASSES_AT_ONCE = 8
+"""Of a Jacobian. Each needs the memory of one evaluation."""
+
 
 def constant(tree: T) -> T:
     """`stop_gradient` that leaves plain values as they are."""
@@ -77,13 +80,21 @@ def with_slopes(value: Array, inputs: Any, given: Any, slopes: Callable[[Any, Mo
     return with_derivative(value, inputs, given, rule)
 
 
+def forward_jacobian(function: Callable[[Array], Array], vector: Array) -> Array:
+    """One pass for each entry of the vector, a few at a time."""
+    column = lambda k: jax.jvp(function, (vector,), (jax.nn.one_hot(k, len(vector), dtype=vector.dtype),))[1]
+    return jax.lax.map(column, jnp.arange(len(vector)), batch_size=min(_PASSES_AT_ONCE, len(vector))).T
+
+
 def jacobian(function: Callable[[Array], Array], vector: Array) -> Array:
-    """By the mode that takes fewer passes, a few at a time."""
+    """By the mode that takes fewer passes, if the function has it."""
     program = jax.make_jaxpr(function)(vector)
     outputs, dtype = program.out_avals[0].size, program.out_avals[0].dtype
     if 2 * len(vector) < outputs and "custom_vjp" not in str(program):
-        column = lambda k: jax.jvp(function, (vector,), (jax.nn.one_hot(k, len(vector), dtype=vector.dtype),))[1]
-        return jax.lax.map(column, jnp.arange(len(vector)), batch_size=8).T
-    pull_back = jax.vjp(function, vector)[1]
-    row = lambda k: pull_back(jax.nn.one_hot(k, outputs, dtype=dtype))[0].astype(dtype)
-    return jax.lax.map(row, jnp.arange(outputs), batch_size=8)
+        return forward_jacobian(function, vector)
+    try:
+        pull_back = jax.vjp(function, vector)[1]
+        row = lambda k: pull_back(jax.nn.one_hot(k, outputs, dtype=dtype))[0].astype(dtype)
+        return jax.lax.map(row, jnp.arange(outputs), batch_size=_PASSES_AT_ONCE)
+    except ValueError:  # A `while_loop` has no reverse mode. Any other fault is raised again.
+        return forward_jacobian(function, vector)

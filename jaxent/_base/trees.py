@@ -26,11 +26,20 @@ def unflatten(vector: Array, like: Any) -> Any:
     )
 
 
-def entry_names(like: Any, root: str) -> list[str]:
+def leaf_names(like: Any, root: str) -> list[str]:
+    """A name for each leaf, from its place in the pytree. A lone array is called `root`."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(like)]
+    return [jax.tree_util.keystr(path, simple=True, separator=".") or root for path in paths]
+
+
+def indexed(name: str, index: tuple[int, ...], separator: str = ",") -> str:
+    return name + (f"[{separator.join(map(str, index))}]" if index else "")
+
+
+def entry_names(like: Any, root: str, separator: str = ",") -> list[str]:
     """A name for each entry of `flatten(like)`, such as "stress[0,1]"."""
     names = []
-    for path, leaf in jax.tree.leaves_with_path(like):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = name if name[:1].isalpha() or name[:1] == "_" else ".".join(filter(None, (root, name)))
-        names += [name + (f"[{','.join(map(str, index))}]" if index else "") for index in np.ndindex(leaf.shape)]
+    for name, leaf in zip(leaf_names(like, root), jax.tree.leaves(like), strict=True):
+        name = name if name[0].isalpha() or name[0] == "_" else f"{root}.{name}"
+        names += [indexed(name, index, separator) for index in np.ndindex(leaf.shape)]
     return names

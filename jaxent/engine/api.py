@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,11 +12,11 @@ from jaxtyping import PRNGKeyArray, PyTree, ScalarLike
 
 from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_choice, check_count, check_key, deliver, is_traced, refuse_gradients
-from jaxent._base.devices import check_memory
+from jaxent._base.devices import check_memory, per_device
 from jaxent._base.errors import InputError
 from jaxent._base.gradients import constant
-from jaxent._base.sharding import Devices, device_count, mesh_of, round_up
-from jaxent.engine.adaptation.warmup import default_chains, warm_up, working_bytes
+from jaxent._base.sharding import Devices, mesh_of, round_up
+from jaxent.engine.adaptation.warmup import warm_up, working_bytes
 from jaxent.engine.draws import check_room, open_room
 from jaxent.engine.estimators.expectation import Estimate, answer, ask
 from jaxent.engine.estimators.pathwise import follow_paths, is_smooth
@@ -24,9 +25,16 @@ from jaxent.engine.kernels.gibbs import Gibbs
 from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.kernels.langevin import Langevin
 from jaxent.engine.run import Run, collect
-from jaxent.engine.targets.space import MOVING_SUPPORT, make_space
-from jaxent.engine.targets.target import GradientFree, Target, flat_potential, freeze_potential
+from jaxent.engine.sizes import MOST_CHAINS, averaging_chains, sample_size
+from jaxent.engine.targets.laws import Law, make_target
+from jaxent.engine.targets.numpyro import Posterior
+from jaxent.engine.targets.space import MOVING_SUPPORT
+from jaxent.engine.targets.target import GradientFree, Target, flat_potential
 
+Potential: TypeAlias = Callable[..., ScalarLike] | Law | None
+
+_POSTERIOR_CHAINS = (256, 1024)
+"""The most that a NumPyro model gets by default, on a CPU and on an accelerator. ArviZ is slow on more draws."""
 _NO_PATHS = (
     "These draws cannot be differentiated: a Metropolis test, the tuning, a wall or a weight would bias the gradient. "
     "Differentiate `jaxent.expect` instead, or give `warmup`, `thin` and a method such as BAOAB(step, damping)."
@@ -38,7 +46,7 @@ _NO_LAW = (
 
 
 def _prepare(
-    potential: Callable | None, init: PyTree, args: tuple, support: PyTree, method: Method | None, devices: Devices
+    potential: Potential, init: PyTree, args: tuple, support: PyTree, method: Method | None, devices: Devices
 ) -> tuple[Target, Method]:
     """The user's function becomes a target here, once."""
     method = Adjusted() if method is None else method
@@ -47,21 +55,23 @@ def _prepare(
             f"`method` must be an integrator such as jaxent.StormerVerlet(step=0.1, damping=1.5), not {method!r}. "
             "Leave it out for the tuned, exact default."
         )
-    space = make_space(init, support)
     if potential is None and isinstance(method, Gibbs):
         potential = flat_potential
+    if isinstance(potential, Posterior) and isinstance(method, Gibbs):
+        raise InputError("Gibbs cannot sample a NumPyro model. Leave out `method`.")
+    plain = make_target(potential, init, args, support)
     kind = Target if method.needs_gradient else GradientFree
-    target = kind(freeze_potential(potential, space, args), space, mesh=mesh_of(devices))
+    target = kind(plain.potential, plain.space, mesh=mesh_of(devices), is_one_off=isinstance(potential, Posterior))
     return target, method.bind(target, args)
 
 
 def sample(
-    potential: Callable[..., ScalarLike] | None,
-    init: PyTree,
+    potential: Potential,
+    init: PyTree = None,
     *,
     key: PRNGKeyArray | None = None,
-    chains: int = 2048,
-    draws: int = 100,
+    chains: int | None = None,
+    draws: int | None = None,
     args: tuple = (),
     support: PyTree = None,
     method: Method | None = None,
@@ -75,11 +85,12 @@ def sample(
     """Draw from the law with density ∝ exp(−potential(x, *args)).
 
     Args:
-        potential: a JAX function of one point that returns a scalar.
+        potential: a JAX function of one point that returns a scalar. Or a model that brings its own `init` and
+            `support`: one from `jaxent.from_numpyro` or from `maxent.fit`.
         init: one point, as any pytree of real arrays. It sets the shapes and the floating-point type.
         key: a JAX random key.
-        chains: the number of independent chains.
-        draws: the states kept from each.
+        chains: the number of independent chains. The default is 2,048, or down to 64 for a dear potential.
+        draws: the states kept from each. The default is 100, or 50 for a very dear potential.
         args: further arguments of the potential. New arrays or floats of the same shape do not compile again.
         support: a support for the whole point, or a pytree of them.
         method: the integrator. The default is `Adjusted()`, which is tuned and exact in law.
@@ -91,18 +102,21 @@ def sample(
         throw: raise instead of warning when the chains have not converged, under `jit` too.
     """
     key = check_key(key)
-    chains = check_count(chains, "chains")
-    draws = check_count(draws, "draws")
+    chains = None if chains is None else check_count(chains, "chains")
+    draws = None if draws is None else check_count(draws, "draws")
     warmup = None if warmup is None else check_count(warmup, "warmup", 0)
     thin = None if thin is None else check_count(thin, "thin")
     live = _prepare(potential, init, args, support, method, devices)
     smooth = is_smooth(*live, warmup, thin)
     target, method = constant(live) if smooth else refuse_gradients(live, _NO_PATHS)
+    observed = constant(potential._observed) if isinstance(potential, Posterior) else None
+    most = MOST_CHAINS if observed is None else per_device(*_POSTERIOR_CHAINS)
+    chains, draws = sample_size(target, chains, draws, most)
     check_room(target, chains, draws, method.replicas(target.space.size))
     with checkpointing(checkpoint, (target, method, key, chains, draws, warmup, thin)):
         walk, warm = warm_up(target, method, key, chains, warmup, progress)
         spacing = None if thin is None else jax.device_put(np.int32(thin))
-        run = collect(*open_room(target, walk, warm, draws, spacing), progress)
+        run = collect(*open_room(target, walk, warm, draws, spacing), observed, progress)
     if smooth and is_traced(live):
         paths = follow_paths(run.draws, *live, key, (chains, draws, warmup or 0, thin or 1))
         run = eqx.tree_at(lambda run: (run.draws, run._plan.target), run, (paths, live[0]))
@@ -111,8 +125,8 @@ def sample(
 
 def expect(
     fn: Callable[..., PyTree],
-    potential: Callable[..., ScalarLike] | None,
-    init: PyTree,
+    potential: Potential,
+    init: PyTree = None,
     *,
     key: PRNGKeyArray | None = None,
     args: tuple = (),
@@ -143,7 +157,7 @@ def expect(
         max_steps: the budget, in transitions of each chain after the warm-up.
         estimator: "ergodic" averages along the chains (Soize 2008, eq. 53). "independent" evaluates `fn` only at
             independent states (eq. 55), which is better when `fn` costs much more than the potential.
-        chains: the default suits the device.
+        chains: the default suits the device and the cost of the potential.
 
     The other arguments are those of `sample`.
     """
@@ -157,9 +171,7 @@ def expect(
     question = ask(fn, target, args, rtol, atol, max_steps)
     size = target.space.size
     mesh = target.mesh
-    chains = round_up(
-        default_chains(size) * device_count(mesh) if chains is None else check_count(chains, "chains"), mesh
-    )
+    chains = round_up(averaging_chains(target) if chains is None else check_count(chains, "chains"), mesh)
     check_memory(
         working_bytes(target, chains * method.replicas(size))
         + 8 * question.outputs * chains * target.space.dtype.itemsize,

@@ -17,7 +17,7 @@ from jaxent._base.trees import StaticInt, flatten, unflatten
 from jaxent.engine.adaptation.warmup import WarmUpResult, working_bytes
 from jaxent.engine.diagnostics.convergence import MANY_CHAINS, HalfSums, summarise
 from jaxent.engine.diagnostics.report import TRACE_POINTS, Report, Trace, make_report
-from jaxent.engine.loop import Walk, batch_length, record, snapshot
+from jaxent.engine.loop import Snapshot, Walk, batch_length, record, snapshot
 from jaxent.engine.state import Count
 from jaxent.engine.targets.target import Target
 from jaxent.engine.tiles import by_tiles
@@ -46,6 +46,11 @@ class Room(NamedTuple):
     points: PyTree[Float[Array, "chains draws ..."]]
     squared_norms: Float[Array, "chains draws"]
     weights: Float[Array, "chains draws"] | None
+    potential_energy: Float[Array, "chains draws"]
+    total_energy: Float[Array, "chains draws"]
+    """With the kinetic energy, for a kernel that has a velocity."""
+    divergences: Float[Array, "chains draws"]
+    """Of the chain so far."""
 
 
 class Collecting(NamedTuple):
@@ -65,7 +70,7 @@ class Verdict(NamedTuple):
 
 
 def check_room(target: Target, chains: int, draws: int, replicas: int = 1) -> None:
-    size = chains * draws * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(target.space.start))
+    size = chains * draws * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(target.space.like))
     check_memory(
         3 * size / device_count(target.mesh) + working_bytes(target, replicas * chains),
         f"{chains:,} chains × {draws:,} draws are {size / 1e9:,.1f} GB, and making and checking them",
@@ -95,10 +100,11 @@ def open_room(
         thin = jnp.maximum(jnp.round(warm.relaxation_time + 0.1), 1).astype(jnp.int32)
         skip = jnp.maximum(skip, 1) - thin  # The chains are in equilibrium, so the first draw need not wait.
     entries = target.entries(walk.chains.position)
-    plan = Plan(target, warm, thin, skip, distribute(entries.mean(1), target.mesh))
+    centre = entries[:, 0] + jnp.mean(entries - entries[:, :1], axis=1)  # It is exact for an entry that is constant.
+    plan = Plan(target, warm, thin, skip, distribute(centre, target.mesh))
     empty = lambda *shape: jnp.zeros((walk.chains.count, draws, *shape), entries.dtype)
-    points = jax.tree.map(lambda leaf: empty(*leaf.shape), target.space.start)
-    room = Room(points, empty(), None if snapshot(target, walk).weight is None else empty())
+    points = jax.tree.map(lambda leaf: empty(*leaf.shape), target.space.like)
+    room = Room(points, empty(), None if snapshot(target, walk).weight is None else empty(), empty(), empty(), empty())
     zeros = jnp.zeros((2, *entries.shape), entries.dtype)
     return plan, _start(plan, walk, room, HalfSums(zeros, zeros), 0)
 
@@ -113,6 +119,14 @@ def widen_room(plan: Plan, walk: Walk, room: Room, more: int) -> Collecting:
     return _start(plan, walk, room, sums, filled)
 
 
+def _look(target: Target, walk: Walk) -> tuple[Snapshot, Float[Array, "3 chains"]]:
+    """With the last three fields of `Room`."""
+    energy = walk.chains.energy
+    kinetic = jnp.sum(walk.chains.velocity**2, axis=0) / 2 if walk.kernel.evaluates == "gradients" else 0
+    divergences = (walk.tally.divergent + walk.tally.undefined).astype(energy.dtype)
+    return snapshot(target, walk), jnp.stack([energy, energy + kinetic, divergences])
+
+
 def add_draws(plan: Plan, state: Collecting) -> Collecting:
     """One more batch of draws from every chain."""
     target = plan.target
@@ -123,13 +137,14 @@ def add_draws(plan: Plan, state: Collecting) -> Collecting:
     skip = jnp.where(state.filled == 0, plan.skip, 0)
 
     def move(walk: Walk, sums: HalfSums, room: Room) -> tuple[Walk, HalfSums, Room]:
-        walk, states = record(target, walk, snapshot, slots, spacing=plan.thin, count=count, skip=skip)
+        walk, (states, statistics) = record(target, walk, _look, slots, spacing=plan.thin, count=count, skip=skip)
         entries = jax.vmap(target.entries)(states.position)
         sums = jax.tree.map(
             jnp.add, sums, HalfSums.of(entries - plan.centre[None, :, None], length, state.filled, count)
         )
-        points = jax.vmap(jax.vmap(lambda vector: unflatten(vector, target.space.start)))(entries.transpose(2, 0, 1))
-        batch = Room(points, jnp.sum(entries**2, axis=1).T, None if states.weight is None else states.weight.T)
+        points = jax.vmap(jax.vmap(lambda vector: unflatten(vector, target.space.like)))(entries.transpose(2, 0, 1))
+        weights = None if states.weight is None else states.weight.T
+        batch = Room(points, jnp.sum(entries**2, axis=1).T, weights, *statistics.transpose(1, 2, 0))
         return walk, sums, jax.tree.map(lambda old, new: write(old, new[:chains], walk.chains.first), room, batch)
 
     def write(room: Array, batch: Array, first_chain: Count | None) -> Array:
@@ -181,8 +196,8 @@ def _judge(plan: Plan, state: Collecting, interrupted: bool) -> Verdict:
     report = make_report(
         walk,
         plan.warm,
-        rhat=unflatten(rhat, plan.target.space.start),
-        ess=unflatten(ess, plan.target.space.start),
+        rhat=unflatten(rhat, plan.target.space.like),
+        ess=unflatten(ess, plan.target.space.like),
         thin=plan.thin,
         kept=state.filled,
         trace=trace,

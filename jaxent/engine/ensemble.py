@@ -14,6 +14,7 @@ from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled, inside_a_trace
 from jaxent._base.devices import check_memory
 from jaxent.engine.adaptation.warmup import WarmUpResult, default_chains, warm_up
+from jaxent.engine.diagnostics.causes import Causes
 from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.loop import Walk, accumulate, advance, whole_blocks
 from jaxent.engine.random import seed_from
@@ -53,11 +54,13 @@ def resume(ensemble: Ensemble, key: PRNGKeyArray) -> tuple[Walk, WarmUpResult]:
         valid=yes,
         settled=yes,
         ready=yes,
-        coarse=~yes,
+        causes=Causes.none(ensemble.target),
+        replaced=jnp.zeros((), jnp.int32),
         relaxation_time=ensemble.relaxation_time,
         burn_in=burn_in,
         transitions=burn_in,
         evaluations=walk.evaluations,
+        labels=ensemble.target.space.labels,
         superchain=1,
         chains=walk.chains.count,
     )

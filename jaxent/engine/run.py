@@ -11,14 +11,17 @@ from jaxtyping import Float, PyTree
 from jaxent._base.checks import check_count, deliver, is_traced, refuse_gradients
 from jaxent._base.chunks import drive
 from jaxent._base.errors import InputError
+from jaxent._base.frozen import Frozen
 from jaxent.engine.diagnostics.arviz import to_arviz
 from jaxent.engine.diagnostics.report import Report
+from jaxent.engine.diagnostics.summary import summary_table
 from jaxent.engine.draws import Collecting, Plan, Room, add_draws, check_room, judge_draws, shorten_room, widen_room
+from jaxent.engine.effort import loop_kind
 from jaxent.engine.loop import Walk
-from jaxent.engine.tiles import fills_many_cores
 
 if TYPE_CHECKING:
-    from arviz import InferenceData
+    import pandas as pd
+    from xarray import DataTree
 
 
 class Run(eqx.Module):
@@ -38,6 +41,8 @@ class Run(eqx.Module):
     _walk: Walk
     _rest: Room
     """All that was kept but the draws themselves."""
+    _observed: Frozen | None
+    """The observed sites of a NumPyro model."""
 
     def extend(self, draws: int, *, progress: bool | None = None, throw: bool = False) -> "Run":
         """Continue from the last state. The result holds all draws, the same as one longer run would have given."""
@@ -47,21 +52,45 @@ class Run(eqx.Module):
         chains, length = self._rest.squared_norms.shape
         check_room(self._plan.target, chains, length + more)
         plan = refuse_gradients(self._plan, "An extended run cannot be differentiated. Ask for all its draws at once.")
-        run = collect(plan, widen_room(plan, self._walk, self._rest._replace(points=self.draws), more), progress)
+        state = widen_room(plan, self._walk, self._rest._replace(points=self.draws), more)
+        run = collect(plan, state, self._observed, progress)
         return deliver(run, run.report.converged, lambda: str(run.report), throw=throw)
 
-    def to_arviz(self) -> "InferenceData":
-        """The draws as ArviZ's `InferenceData`, named by their place in the pytree. Weights are in `sample_stats`."""
-        return to_arviz(self.draws, self.weights)
+    def summary(self) -> "pd.DataFrame":
+        """One row for each entry of the point, such as "theta[0]". Any weights are applied.
+
+        The columns are `mean`, `sd`, the quantiles `5%`, `50%` and `95%`, the mean's standard error `mcse_mean`, the
+        effective sample size of the ranks `ess_bulk`, and the nested R-hat `r_hat`.
+        """
+        self._check_single("summary")
+        return summary_table(self.draws, self.weights, self.report)
+
+    def to_arviz(self, *, log_likelihood: bool = False) -> "DataTree":
+        """The run for ArviZ: an `InferenceData` under its versions 0.x, and an `xarray.DataTree` from 1.0.
+
+        `sample_stats` holds `diverging` (since the draw before), `energy`, `lp` and any `weight`. A NumPyro model adds
+        its `observed_data`.
+
+        Args:
+            log_likelihood: add that of each observation of a NumPyro model, as `arviz.loo` needs.
+        """
+        self._check_single("to_arviz")
+        return to_arviz(self.draws, self._rest, self.weights, self._observed, log_likelihood)
+
+    def _check_single(self, method: str) -> None:
+        if is_traced(self) or self.report.converged.ndim:
+            raise InputError(
+                f"`{method}` needs one finished run, outside `jit`. From several, as `jax.vmap` gives them, pick one "
+                "with jax.tree.map(lambda leaf: leaf[0], runs)."
+            )
 
     def __repr__(self) -> str:
         return f"Run with draws of shape {jax.tree.map(jnp.shape, self.draws)}\n{self.report}"
 
 
-def collect(plan: Plan, state: Collecting, progress: bool | None) -> Run:
+def collect(plan: Plan, state: Collecting, observed: Frozen | None, progress: bool | None) -> Run:
     """Fill the room for draws. After Ctrl-C, return those that are finished."""
-    kind = "wide" if fills_many_cores(plan.target, state.walk) else "loop"
-    state, interrupted = drive(add_draws, plan, state, "sampling", progress, kind)
+    state, interrupted = drive(add_draws, plan, state, "sampling", progress, loop_kind(plan.target, state.walk))
     if interrupted and not is_traced(state):
         if not state.filled:
             raise KeyboardInterrupt
@@ -70,7 +99,7 @@ def collect(plan: Plan, state: Collecting, progress: bool | None) -> Run:
     room = state.room
     if plan.warm.chains < state.walk.chains.count:
         room = _first_chains(room, plan.warm.chains)
-    return Run(room.points, weights, report, plan, state.walk, room._replace(points=None))
+    return Run(room.points, weights, report, plan, state.walk, room._replace(points=None), observed)
 
 
 @eqx.filter_jit

@@ -23,8 +23,6 @@ _TILE_ENTRIES = 2**13
 """A tile's working arrays then fit a second-level cache of 512 kB."""
 _NARROWEST_LIMIT = 272
 """Rows that are much shorter vectorise poorly, which costs more than missing the cache does."""
-_SHARED_ENTRIES = 2**18
-"""With fewer, waking another core takes longer than it saves."""
 _LANES = 8
 """The float32 numbers in a vector register."""
 
@@ -45,11 +43,6 @@ def tile_width(target: Target, walk: Walk) -> int:
     if tiles == 1 and count % (16 * _LANES):
         return count
     return odd_width(math.ceil(count / tiles))
-
-
-def fills_many_cores(target: Target, walk: Walk) -> bool:
-    """Whether the operations on a tile are large enough to be shared out between a CPU's cores."""
-    return len(walk.chains.position) * tile_width(target, walk) >= _SHARED_ENTRIES
 
 
 def by_tiles(

@@ -3,21 +3,31 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from jaxent._base.arrays import evaluate
 from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
+from jaxent.engine.state import PerChain, Vectors
+from jaxent.engine.targets.laws import Law
+from jaxent.engine.targets.target import Target
 from jaxent.marginals.core import SCORES, Marginal, from_probabilities, tabulate
+
+_MOST_POINTS = 150_000
+"""At which `_from_log_density` evaluates a density without bounds."""
 
 
 def as_marginal(law: Any) -> Marginal:
-    """From jaxent's own, a SciPy law, a NumPyro law or an array of observations."""
+    """From jaxent's own, a SciPy law, a NumPyro law, a `maxent` model of one number, or an array of observations."""
     if isinstance(law, Marginal):
         return law
     if is_traced(law):
         raise InputError("This marginal is tabulated on the host, so call `marginals.as_marginal` on it outside `jit`.")
+    if isinstance(law, Law):
+        return _from_target(law._as_target(None))
     if hasattr(law, "log_prob") and hasattr(law, "support"):
         if law.batch_shape or law.event_shape or law.support.is_discrete:
             raise InputError("A NumPyro marginal must be the continuous law of one number.")
@@ -37,7 +47,8 @@ def as_marginal(law: Any) -> Marginal:
                 raise InputError(
                     f"A SciPy marginal needs one value for each parameter, as in gamma(2.0): {error}"
                 ) from None
-            return tabulate(values, steps=lower == "ppf" and hasattr(law, "pmf"))
+            # SciPy's newer laws all have a `pmf`, which is zero for a continuous one.
+            return tabulate(values, steps=hasattr(law, "pmf") and bool(law.pmf(values[len(values) // 2]) > 0))
     return empirical(law)
 
 
@@ -75,6 +86,26 @@ def from_density(density: Callable[[Any], Any], lower: float = -np.inf, upper: f
         return np.log(values)
 
     return _from_log_density(logarithm, lower, upper)
+
+
+def _from_target(target: Target) -> Marginal:
+    """Integrate along the chains' coordinate, which has no bounds and is centred on the law."""
+    space = target.space
+    if sum(leaf.size for leaf in jax.tree.leaves(space.like)) != 1:
+        raise InputError("This model's point is not one number, so it cannot serve as a marginal.")
+    at = lambda offsets: space.origin()[:, None] + jnp.asarray(offsets, space.dtype)[None]
+
+    def log_density(offsets: np.ndarray) -> np.ndarray:
+        position = at(np.resize(offsets, _MOST_POINTS))  # One shape for all rounds, so that it compiles once.
+        return np.asarray(_log_density(target, position), float)[: len(offsets)]
+
+    offsets = _from_log_density(log_density, -np.inf, np.inf).table()
+    return tabulate(np.sort(np.asarray(jax.jit(Target.entries)(target, at(offsets))[0], float)))
+
+
+@jax.jit
+def _log_density(target: Target, position: Vectors) -> PerChain:
+    return jnp.where(target.inside(position), -jax.vmap(target.energy, 1)(position), -jnp.inf)
 
 
 def _from_log_density(log_density: Callable[[Any], Any], lower: float, upper: float) -> Marginal:

@@ -20,13 +20,19 @@ from jaxent._base.trees import flatten
 from jaxent.engine.ensemble import Ensemble, estimate_mean, independent_draws, resume
 from jaxent.engine.estimators.annealing import log_normaliser
 from jaxent.engine.estimators.expectation import Estimate, answer, ask
+from jaxent.engine.targets.laws import Law
+from jaxent.engine.targets.space import make_space
+from jaxent.engine.targets.target import Target
 from jaxent.maxent.report import Report
 
 _normalisers: dict[int, "Measured"] = {}  # By the model's identity, for as long as it lives.
 
 
-class Model(eqx.Module):
+class Model(Law):
     """The density ∝ exp(−base(x) − ⟨multipliers, features(x)⟩) on its support.
+
+    It can stand in for a potential in `sample`, `expect` and `rare.probability`, and for a marginal if its point is
+    one number.
 
     Attributes:
         multipliers: a pytree like the features.
@@ -100,6 +106,13 @@ class Model(eqx.Module):
         )
         return Measured(normaliser.value + mean, jnp.hypot(normaliser.stderr, stderr))
 
+    def _as_target(self, init: Any) -> Target:
+        law = self._ensemble.target
+        space = law.space
+        if init is not None:
+            space = make_space(self._point(init), space.prefix.unflatten(space.supports))
+        return Target(_Potential(law), space)
+
     def _point(self, x: Any) -> Any:
         x, start = as_floats(x, "x"), self._ensemble.target.space.start
         shapes = [jax.tree.map(jnp.shape, tree) for tree in (x, start)]
@@ -109,6 +122,13 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         return f"A law of maximum entropy\n{self.report}"
+
+
+class _Potential(eqx.Module):
+    law: Any
+
+    def __call__(self, x: Any) -> Array:
+        return self.law.density_potential(x)
 
 
 class _Surprise(eqx.Module):

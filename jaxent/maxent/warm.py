@@ -16,6 +16,7 @@ from jaxent._base.devices import on_cpu
 from jaxent._base.precision import matmul
 from jaxent._base.sharding import device_count, distribute, to_one_device
 from jaxent.engine.adaptation.hamiltonian import HamiltonianTuner
+from jaxent.engine.adaptation.initialization import Centres
 from jaxent.engine.adaptation.schedule import WarmUp, first_spacing, settle
 from jaxent.engine.adaptation.window import Tuner
 from jaxent.engine.ensemble import Ensemble
@@ -90,8 +91,8 @@ class Warm(eqx.Module):
 @compiled("setup", "count")
 def scatter_chains(law: Tilted, key: Array, count: int) -> Warm:
     """Chains about the scaffold's centre, or about the start where there is no scaffold."""
-    tuner = HamiltonianTuner.of(Adjusted(), law)
-    walk = tuner.start(law, seed_from(key), count, law.centre, law.width)[0]
+    centres = Centres(law.centre[:, None], law.width, jnp.zeros((), bool))
+    tuner, walk, _ = HamiltonianTuner.start(Adjusted(), law, seed_from(key), count, centres)
     one = jnp.ones((), jnp.float32)
     return Warm(law, walk, tuner, one, jnp.zeros((), bool), _FIRST_BUDGET * one)
 

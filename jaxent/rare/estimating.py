@@ -47,7 +47,8 @@ def probability(
 
     Args:
         limit_state: a JAX function of one point that returns a scalar margin.
-        potential: a model from `vectors`; or a potential as for `jaxent.sample`, with its `init` and `support`.
+        potential: a model from `vectors`, `maxent.fit` or `jaxent.from_numpyro`; or a potential as for
+            `jaxent.sample`, with its `init` and `support`.
         method: "subset" needs no gradient of the limit state, and finds any number of failure modes. "importance" is
             far faster where a few design points dominate, but cannot see one that its search missed. "monte-carlo"
             assumes nothing.

@@ -13,10 +13,11 @@ from jaxent._base.checks import refuse_gradients
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
+from jaxent.engine.targets.laws import Law, make_target
 from jaxent.engine.targets.layout import over_chains
-from jaxent.engine.targets.space import MOVING_SUPPORT, make_space, plain_space
+from jaxent.engine.targets.space import MOVING_SUPPORT, plain_space
 from jaxent.engine.targets.supports import sharp_supports
-from jaxent.engine.targets.target import Target, freeze_potential
+from jaxent.engine.targets.target import Target
 from jaxent.vectors.core import Vector
 
 
@@ -60,11 +61,15 @@ def read_problem(limit_state: Callable[..., Any], law: Any, init: Any, args: Any
             raise InputError("A model from `vectors` takes no `init` or `support`, and must have something random.")
         origin, example = jax.device_put((np.zeros(law.dimension, law.dtype), np.zeros(law.size, law.dtype)))
         target, vector = Target(White(), plain_space(origin)), law
-    elif init is None or not callable(law):
-        raise InputError("The law must be a model from `vectors`, or a potential that is followed by an `init`.")
+    elif not isinstance(law, Law) and (init is None or not callable(law)):
+        raise InputError(
+            "The law must be a model from `vectors`, `maxent.fit` or `jaxent.from_numpyro`, or a potential that is "
+            "followed by an `init`."
+        )
     else:
-        space = refuse_gradients(make_space(constant(init), sharp_supports(support)), MOVING_SUPPORT)
-        target, vector, example = Target(freeze_potential(law, space, args), space), None, space.start
+        target = make_target(law, constant(init), args, sharp_supports(support))
+        target = Target(target.potential, refuse_gradients(target.space, MOVING_SUPPORT))
+        vector, example = None, target.space.like
     frozen = freeze(limit_state, example, args, name="limit_state")
     if getattr(frozen.output, "shape", None) != () or frozen.output.dtype.kind not in "fiu":
         raise InputError(

@@ -4,16 +4,17 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool
 
 from jaxent.engine.adaptation.damping import DampingRule
-from jaxent.engine.adaptation.initialization import disperse
+from jaxent.engine.adaptation.initialization import Centres, Survey, disperse
 from jaxent.engine.adaptation.mass_matrix import MassMatrixRule
 from jaxent.engine.adaptation.step_size import StepSizeRule, StepSizeState
+from jaxent.engine.adaptation.stragglers import StragglerRule
 from jaxent.engine.adaptation.window import Tuner, Window
 from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
 from jaxent.engine.loop import Walk
-from jaxent.engine.state import Count, Flag, Scalar, Seed
+from jaxent.engine.state import Flag, Scalar, Seed
 from jaxent.engine.targets.target import Target
 
 _STABLE_STEP = 1.3
@@ -29,21 +30,27 @@ _REFILL = 0.5
 class HamiltonianTuner(Tuner):
     settings: Adjusted
     step_size: StepSizeState
+    measured_rounding: Scalar
+    gives_up_early = True
 
     @classmethod
-    def of(cls, settings: Adjusted, target: Target) -> "HamiltonianTuner":
-        zero = jnp.zeros((), target.space.dtype)
-        return cls(settings, StepSizeState(zero, zero))
-
     def start(
-        self, target: Target, seed: Seed, count: int, origin: Float[Array, " coordinates"], guess: Array | float
-    ) -> tuple[Walk, Count]:
-        """Chains about `origin` with a first kernel, and the gradients that each has cost. See `disperse`."""
-        chains, spread, probes = disperse(target, seed, count, origin, guess)
-        kernel = self.settings.kernel(target)
-        if self.settings.scales is None:
-            kernel = dataclasses.replace(kernel, mass=dataclasses.replace(kernel.mass, diagonal=spread))
-        return Walk.start(kernel, chains), probes
+        cls, settings: Adjusted, target: Target, seed: Seed, count: int, centres: Centres
+    ) -> tuple["HamiltonianTuner", Walk, Survey]:
+        """With chains about the centres, under a first kernel."""
+        chains, survey = disperse(target, seed, count, centres)
+        kernel = settings.kernel(target)
+        if settings.scales is None:
+            kernel = dataclasses.replace(kernel, mass=dataclasses.replace(kernel.mass, diagonal=survey.spread))
+        zero = jnp.zeros((), target.space.dtype)
+        return cls(settings, StepSizeState(zero, zero), survey.rounding), Walk.start(kernel, chains), survey
+
+    @property
+    def rounding(self) -> Scalar:
+        return self.measured_rounding.astype(jnp.float32)
+
+    def stranded(self, window: Window) -> Bool[Array, " chains"]:
+        return StragglerRule().stranded(window)
 
     def update(self, target: Target, window: Window) -> tuple["HamiltonianTuner", GeneralisedHMC, Flag]:
         old = window.walk.kernel
@@ -58,14 +65,14 @@ class HamiltonianTuner(Tuner):
             stable &= (curvature > 0) == (old.curvature > 0)
         damping_time = DampingRule().damping_time(kernel.mass, window)
         if self.settings.step is None:
-            step_size, step = StepSizeRule().update(step_size, old, window, damping_time)
+            step_size, step = StepSizeRule().update(step_size, old, window, damping_time, self.measured_rounding)
             step_size = step_size._replace(weight=jnp.where(stable, step_size.weight, 0))  # Of another mass matrix.
             # Coupling removes the stiffness that the step was tuned to.
             step = jnp.where(kernel.mass.coupled & ~old.mass.coupled, self.settings.kernel(target).step, step)
             kernel = dataclasses.replace(kernel, step=step)
             stable &= (step < _STABLE_STEP * old.step) & (old.step < _STABLE_STEP * step)
         kernel = self.settings.damped(kernel, jnp.exp(-kernel.length / damping_time))
-        return HamiltonianTuner(self.settings, step_size), kernel, stable
+        return dataclasses.replace(self, step_size=step_size), kernel, stable
 
     def burn_in(self, walk: Walk, relaxation_time: Scalar) -> Scalar:
         assert isinstance(walk.kernel, GeneralisedHMC)

@@ -1,15 +1,18 @@
 """From one starting point to an ensemble."""
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxent._base.control import select
 from jaxent._base.devices import on_cpu
+from jaxent._base.precision import matmul
+from jaxent.engine.adaptation.stragglers import NO_MASS, substitutes
 from jaxent.engine.random import gaussian, key_at
-from jaxent.engine.state import Chains, Count, Flag, PerChain, Seed, Vectors, finite_or_zero
+from jaxent.engine.state import Chains, Count, Flag, PerChain, Scalar, Seed, Vectors, finite_or_zero
 from jaxent.engine.targets.layout import over_chains
 from jaxent.engine.targets.target import Target
 
@@ -22,6 +25,17 @@ _LEAST_VALID = 0.25
 """The share of a probe's chains that must land where the potential is finite."""
 _MEAN_TO_DEVIATION = 1.25
 """A normal law's standard deviation over its mean absolute deviation."""
+_FAR = (16.0, 3.0)
+"""A start is far if its squared gradient, in widths, exceeds the first number plus the second for each coordinate.
+
+At a draw from a Gaussian, that square is χ², and so large less than once in 10,000.
+"""
+_MASS_NOISE = 2.0
+"""Times the root of the number of coordinates: how far a few chains may misjudge the log of a mode's mass."""
+_NUDGE = 0.1
+"""In widths. Over so short a move, what the gradient does not explain of the energy's change is rounding."""
+_LARGEST_ROUNDING = 2.0
+"""Of one chain. A larger surprise may be a real jump of the potential, which must not rule the mean."""
 
 
 def at_start(target: Target, seed: Seed, count: int) -> Chains:
@@ -39,9 +53,37 @@ def at_start(target: Target, seed: Seed, count: int) -> Chains:
     )
 
 
-class _Scatter(NamedTuple):
+class Centres(NamedTuple):
+    """The points about which chains are scattered, in one cloud each."""
+
+    points: Float[Array, "coordinates clouds"]
+    guess: Float[Array, " coordinates"]
+    """At the spread."""
+    apart: Flag
+    """Otherwise all points are the same, and the chains form one cloud."""
+
+
+class Survey(NamedTuple):
+    """What scattering the chains has shown."""
+
+    centres: Float[Array, "coordinates clouds"]
+    """The one with most mass about it comes first. Those with none have been replaced by others."""
     spread: Float[Array, " coordinates"]
-    """Zero until a probe has succeeded."""
+    """The law's width along each axis."""
+    is_far: Flag
+    """Even the first centre lies far up a slope."""
+    rounding: Scalar
+    """The mean error in a difference of two energies, or zero if `is_far`."""
+    replaced: Count
+    """Chains of clouds that had no mass."""
+    probes: Count
+    """The gradients that each chain has spent."""
+
+
+class _Scatter(NamedTuple):
+    """Each chain holds the spread of its cloud, which is zero until a probe has succeeded."""
+
+    spread: Vectors
     position: Vectors
     energy: PerChain
     gradient: Vectors
@@ -49,58 +91,97 @@ class _Scatter(NamedTuple):
 
 
 class _Search(NamedTuple):
-    trial: Float[Array, " coordinates"]
+    trial: Vectors
     """The spread to try next."""
     best: _Scatter
+    rounding: PerChain
     probes: Count
+    found: Flag
+    """The spreads are good enough. One more probe measures the rounding."""
     done: Flag
 
 
-def disperse(
-    target: Target, seed: Seed, count: int, origin: Float[Array, " coordinates"], guess: Array | float
-) -> tuple[Chains, Float[Array, " coordinates"], Count]:
-    """Scatter chains about `origin`, as far along each axis as the local curvature suggests, starting from `guess`.
+def disperse(target: Target, seed: Seed, count: int, centres: Centres) -> tuple[Chains, Survey]:
+    """Scatter chains about the centres, as far along each axis as the local curvature suggests.
 
-    Returns the chains, that spread, and the number of gradients that each chain spent.
+    A cloud's mean energy less the logarithm of its volume bounds the mass about its centre, as in variational
+    inference. The chains of a cloud that has next to none are replaced.
     """
-    dtype = origin.dtype
-    offsets = gaussian(key_at(seed, -2), (target.space.size, count), dtype)
+    size, clouds = centres.points.shape
+    dtype = centres.points.dtype
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    cloud = jnp.where(centres.apart, numbers % clouds, 0)
+    members = jax.nn.one_hot(cloud, clouds, dtype=dtype)
+
+    def cloud_mean(rows: Float[Array, "rows chains"], valid: Bool[Array, " chains"]) -> Float[Array, "rows chains"]:
+        counted = jnp.where(valid[:, None], members, 0)
+        shares = counted / jnp.maximum(counted.sum(0, keepdims=True), 1)
+        return matmul(jnp.where(valid[None], rows, 0), shares)[:, cloud]
+
+    # All clouds have the same pattern, so that chance does not favour one of them.
+    every = jnp.ones(count, bool)
+    velocity = gaussian(key_at(seed, -2), (size, count), dtype)
+    offsets = velocity[:, jnp.where(centres.apart, numbers // clouds, numbers)]
+    offsets = offsets - cloud_mean(offsets, every)
+    offsets = offsets / (_MEAN_TO_DEVIATION * cloud_mean(jnp.abs(offsets), every))
+    origin = centres.points[:, cloud]
     resolution = 4 * jnp.finfo(dtype).eps * jnp.abs(origin)
 
     def probe(search: _Search, _: None) -> tuple[_Search, None]:
-        position = origin[:, None] + search.trial[:, None] * offsets
+        old = search.best
+        nudged = old.position + _NUDGE / math.sqrt(size) * old.spread * velocity
+        position = jnp.where(search.found, nudged, origin + search.trial * offsets)
         energy, gradient = target.evaluate(position)
         valid = jnp.isfinite(energy) & target.inside(position)
         gradient = jnp.where(valid[None], finite_or_zero(gradient), 0)
-        found = jnp.sum(valid, dtype=dtype)
-        share = valid.astype(dtype)[None] / jnp.maximum(found, 1)
-        force = jnp.sum(share * jnp.abs(gradient - jnp.sum(share * gradient, axis=1, keepdims=True)), axis=1)
+        surprise = energy - old.energy - jnp.sum((gradient + old.gradient) * (position - old.position), axis=0) / 2
+        rounding = jnp.where(valid & old.valid, jnp.fmin(jnp.abs(surprise), _LARGEST_ROUNDING), 0)
+
         # `product` is 1 at the right spread. It grows as its square for a Gaussian, and faster for a stiffer law.
+        force = cloud_mean(jnp.abs(gradient - cloud_mean(gradient, valid)), valid)
         product = _MEAN_TO_DEVIATION * force * search.trial
         change = jnp.clip(jnp.nan_to_num(product ** jnp.where(product > 0.3, -0.5, -0.3), nan=0), 0.02, 10)
-        usable = found >= _LEAST_VALID * count
-        best = select(usable, _Scatter(search.trial, position, energy, gradient, valid), search.best)
+        usable = (cloud_mean(valid.astype(dtype)[None], every)[0] > _LEAST_VALID) & ~search.found
+        take = lambda new, same: jnp.where(jnp.broadcast_to(usable, new.shape), new, same)
+        best = jax.tree.map(take, _Scatter(search.trial, position, energy, gradient, valid), old)
         # An error that all coordinates share adds up in the energy, and would have the first moves refused.
-        close = jnp.all((change > 0.6) & (change < 1.5)) & (jnp.abs(jnp.log(change).sum()) < 2 * len(change) ** 0.5)
-        done = jnp.where(usable, close, best.spread[0] > 0)
-        trial = jnp.maximum(search.trial * jnp.where(usable, change, 0.1), resolution)
-        return _Search(trial, best, search.probes + 1, done), None
+        close = jnp.all((change > 0.6) & (change < 1.5), axis=0) & (jnp.abs(jnp.log(change).sum(0)) < 2 * size**0.5)
+        found = jnp.all(jnp.where(usable, close, best.spread[0] > 0)) | (search.probes + 1 >= _MOST_PROBES)
+        trial = jnp.maximum(search.trial * jnp.where(usable[None], change, 0.1), resolution)
+        return _Search(trial, best, rounding, search.probes + 1, found | search.found, search.found), None
 
     # If no probe succeeds, the chains stay at the start, with an energy that accepts any move to a finite one.
     highest = jnp.full(count, jnp.sqrt(jnp.finfo(dtype).max), dtype)
-    stay = jnp.broadcast_to(origin[:, None], offsets.shape)
-    nowhere = _Scatter(jnp.zeros_like(origin), stay, highest, jnp.zeros_like(stay), jnp.ones(count, bool))
+    nowhere = _Scatter(jnp.zeros_like(origin), origin, highest, jnp.zeros_like(origin), every)
+    no = jnp.zeros((), bool)
+    first = jnp.maximum(centres.guess[:, None], 32 * resolution)
     search = lax.while_loop(
-        lambda search: ~search.done & (search.probes < _MOST_PROBES),
+        lambda search: ~search.done,
         lambda search: lax.scan(probe, search, length=1 if on_cpu() else _PROBES_A_BLOCK)[0],
-        _Search(jnp.maximum(guess, 32 * resolution), nowhere, jnp.zeros((), jnp.int32), jnp.zeros((), bool)),
+        _Search(first, nowhere, jnp.zeros_like(highest), jnp.zeros((), jnp.int32), no, no),
     )
     best = search.best
-    # A chain that landed where the potential is not finite takes the place of one that did not.
-    donor = jnp.where(best.valid, jnp.arange(count, dtype=jnp.int32), jnp.argmax(best.valid).astype(jnp.int32))
-    chains = Chains(best.position, offsets, best.energy, best.gradient, seed, jnp.zeros((), jnp.int32)).take(donor)
+    log_spread = jnp.log(jnp.where(best.spread > 0, best.spread, search.trial))
+    free_energy = cloud_mean(best.energy[None], best.valid)[0] - log_spread.sum(0)
+    free_energy = jnp.where(jnp.isnan(free_energy) | (best.spread[0] == 0), jnp.inf, free_energy)
+    leader = jnp.argmin(free_energy)
+    has_mass = ~centres.apart | (free_energy <= free_energy[leader] + NO_MASS + _MASS_NOISE * math.sqrt(size))
+    slope = jnp.sum((cloud_mean(best.gradient, best.valid) * best.spread)[:, leader] ** 2)
+    is_far = slope > _FAR[0] + _FAR[1] * size
+
+    # A chain that landed where the potential is not finite is replaced too.
+    donors = substitutes(has_mass & best.valid)
+    survey = Survey(
+        centres=origin[:, jnp.append(leader.astype(jnp.int32), donors[1:clouds])],
+        spread=jnp.exp(log_spread[:, donors].mean(1)),
+        is_far=is_far,
+        rounding=jnp.where(is_far, 0, search.rounding[donors].mean()),
+        replaced=jnp.sum(~has_mass, dtype=jnp.int32),
+        probes=search.probes,
+    )
+    chains = Chains(best.position, velocity, best.energy, best.gradient, seed, jnp.zeros((), jnp.int32))
     # The first refreshment replaces the velocity, unless the user has set a persistence.
-    return chains._replace(velocity=offsets), jnp.where(best.spread > 0, best.spread, search.trial), search.probes
+    return chains.take(donors)._replace(velocity=velocity), survey
 
 
 def axis_widths(target: Target) -> Float[Array, " coordinates"]:

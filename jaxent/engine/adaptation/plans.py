@@ -9,7 +9,7 @@ from jax import Array
 from jaxent._base.precision import matmul
 from jaxent.engine.adaptation.damping import principal_axis
 from jaxent.engine.adaptation.hamiltonian import HamiltonianTuner
-from jaxent.engine.adaptation.initialization import FIRST_SPREAD, at_start
+from jaxent.engine.adaptation.initialization import Centres, Survey, at_start
 from jaxent.engine.adaptation.ladder import LadderTuner
 from jaxent.engine.adaptation.metropolis import MetropolisTuner
 from jaxent.engine.adaptation.schedule import MOST_EVALUATIONS, WarmUp
@@ -32,12 +32,19 @@ def has_second_stage(method: Method) -> bool:
     return isinstance(method, Tempered) or (isinstance(method, Langevin) and not method.is_complete)
 
 
-def first_stage(method: Method, target: Target, seed: Seed, count: int) -> WarmUp:
-    if isinstance(method, Adjusted) or has_second_stage(method):
-        tuner = HamiltonianTuner.of(method if isinstance(method, Adjusted) else Adjusted(), target)
-        walk, probes = tuner.start(target, seed, count, target.space.origin(), FIRST_SPREAD)
-        budget = _EVALUATIONS_BEFORE_A_LADDER if isinstance(method, Tempered) else MOST_EVALUATIONS
-        return WarmUp.start(walk, tuner, spent=probes, budget=budget)
+def starts_dispersed(method: Method) -> bool:
+    """Whether the first stage runs the default kernel, on chains that are scattered about the start."""
+    return isinstance(method, Adjusted) or has_second_stage(method)
+
+
+def dispersed_stage(method: Method, target: Target, seed: Seed, count: int, centres: Centres) -> tuple[WarmUp, Survey]:
+    settings = method if isinstance(method, Adjusted) else Adjusted()
+    tuner, walk, survey = HamiltonianTuner.start(settings, target, seed, count, centres)
+    budget = _EVALUATIONS_BEFORE_A_LADDER if isinstance(method, Tempered) else MOST_EVALUATIONS
+    return WarmUp.start(walk, tuner, spent=survey.probes, budget=budget, replaced=survey.replaced), survey
+
+
+def plain_stage(method: Method, target: Target, seed: Seed, count: int) -> WarmUp:
     if isinstance(method, RandomWalk) and not method.is_complete:
         return WarmUp.start(MetropolisTuner().start(target, seed, count), MetropolisTuner())
     return WarmUp.start(Walk.start(method.kernel(target), at_start(target, seed, count)), Tuner())
@@ -47,14 +54,14 @@ def second_stage(method: Method, target: Target, first: WarmUp) -> WarmUp:
     if isinstance(method, Tempered):
         walk = LadderTuner().start(method, target, first.walk)
         budget = MOST_EVALUATIONS * method.replicas(target.space.size)
-        return WarmUp.start(walk, LadderTuner(), spent=first.evaluations, budget=budget)
+        return WarmUp.start(walk, LadderTuner(), spent=first.evaluations, budget=budget, replaced=first.replaced)
     assert isinstance(method, Langevin)
     chains = first.walk.chains._replace(extra=None)
     # For a Gaussian, the gradient's largest standard deviation is the highest frequency.
     width = _largest_deviation(chains.position)
     frequency = jnp.maximum(_largest_deviation(method.explicit_gradient(chains)), 1 / width)
     walk = Walk.start(method.filled(target.space.dtype, width, frequency), chains)
-    return WarmUp.start(walk, Tuner(), spent=first.evaluations)
+    return WarmUp.start(walk, Tuner(), spent=first.evaluations, replaced=first.replaced)
 
 
 def _largest_deviation(vectors: Vectors) -> Scalar:

@@ -15,16 +15,19 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxent._base.chunks import Status, drive, not_started, uninterrupted
+from jaxent.engine.adaptation.stragglers import substitutes
 from jaxent.engine.adaptation.window import Tuner, Window
-from jaxent.engine.diagnostics.mixing import measure_mixing
+from jaxent.engine.diagnostics.mixing import Suspects, measure_mixing, unconfined
+from jaxent.engine.effort import unoptimised_gradients, warm_up_kind
 from jaxent.engine.kernels.mass import LARGEST_DENSE
 from jaxent.engine.loop import Walk, block_length, record
 from jaxent.engine.state import Chains, Count, Flag
 from jaxent.engine.targets.target import Target
-from jaxent.engine.tiles import fills_many_cores
 
 MOST_EVALUATIONS = 100_000
 """The warm-up gives up when a chain has spent about this many."""
+FAIR_TRIAL = 2500
+"""After so many, about eight usual warm-ups, it goes on only while the chains are seen to forget their past."""
 _MOST_WINDOWS = 80
 _FEWEST_SNAPSHOTS = 5
 _MOST_SNAPSHOTS = 15
@@ -54,6 +57,11 @@ class WarmUp(NamedTuple):
     settled: Flag
     budget: Float[Array, ""]
     """The number of evaluations at which to give up."""
+    trial: Float[Array, ""]
+    """The number from which a lack of progress is enough."""
+    replaced: Count
+    """Chains that were stranded."""
+    suspects: Suspects
     status: Status
 
     @classmethod
@@ -65,6 +73,7 @@ class WarmUp(NamedTuple):
         spacing: Count | int | None = None,
         spent: Array | float = 0,
         budget: Array | float = MOST_EVALUATIONS,
+        replaced: Count | int = 0,
     ) -> "WarmUp":
         """With a `budget` of zero there is one window."""
         spacing = first_spacing(walk) if spacing is None else spacing
@@ -79,6 +88,9 @@ class WarmUp(NamedTuple):
             relaxation_time=jnp.ones((), jnp.float32),
             settled=jnp.zeros((), bool),
             budget=work + budget,
+            trial=work + (FAIR_TRIAL if tuner.gives_up_early else math.inf),
+            replaced=jnp.asarray(replaced, jnp.int32),
+            suspects=Suspects(*jnp.zeros((2, len(walk.chains.position)), jnp.float32)),
             status=not_started()._replace(work=work),
         )
 
@@ -104,6 +116,11 @@ def run_window(target: Target, state: WarmUp) -> WarmUp:
     walk = Walk.start(state.walk.kernel, state.walk.chains)
     walk, seen = record(target, walk, look, snapshots(walk.chains), spacing=state.spacing)
     window = Window(walk, *seen)
+    replaced = jnp.zeros((), jnp.int32)
+    if (stranded := state.tuner.stranded(window)) is not None:  # They have no say in the tuning either.
+        replaced = jnp.sum(stranded, dtype=jnp.int32)
+        window = window.take(substitutes(~stranded))
+        walk = window.walk
     mixing = measure_mixing(window.positions, window.energies)
     slow = mixing.slow | ~state.tuner.is_ready(walk)
     tuner, kernel, stable = state.tuner.update(target, window)
@@ -115,7 +132,12 @@ def run_window(target: Target, state: WarmUp) -> WarmUp:
     growth = jnp.where(tuned & (slow | (windows % _PATIENCE == 0)), 2, 1).astype(jnp.int32)
     spent = state.evaluations + walk.evaluations
     is_last = (spent + walk.evaluations * growth.astype(spent.dtype) > state.budget) | (windows >= _MOST_WINDOWS)
-    settled = tuned & ~slow & ((mixing.drift < _DRIFT_TO_GO_ON) | (is_last & (mixing.drift < _DRIFT_TO_FAIL)))
+    runs_away = unconfined(window.positions[-1], window.gradients[-1], mixing.suspects) & (not target.space.has_walls)
+    is_hopeless = (spent > state.trial) & (replaced == 0) & ((slow & ~mixing.is_decaying) | runs_away.any())
+    is_last |= is_hopeless
+    is_steady = (mixing.drift < _DRIFT_TO_GO_ON) | (is_last & (mixing.drift < _DRIFT_TO_FAIL))
+    # Copies need another window in which to part from their originals.
+    settled = tuned & ~slow & is_steady & ~is_hopeless & (is_last | (replaced == 0))
     return state._replace(
         walk=walk._replace(kernel=kernel),
         tuner=tuner,
@@ -124,11 +146,14 @@ def run_window(target: Target, state: WarmUp) -> WarmUp:
         unstable=jnp.minimum(unstable, _PATIENCE - 1),
         relaxation_time=mixing.relaxation_time.astype(jnp.float32) * state.spacing.astype(jnp.float32),
         settled=settled,
+        replaced=state.replaced + replaced,
+        suspects=mixing.suspects._replace(drift=jnp.where(runs_away, jnp.inf, mixing.suspects.drift)),
         status=Status(settled | is_last, spent, 1 - 0.85 ** windows.astype(jnp.float32)),
     )
 
 
 def settle(target: Target, state: WarmUp, progress: bool | None) -> WarmUp:
     """Run windows until the ensemble has settled, or the budget is spent."""
-    kind = "setup" if fills_many_cores(target, state.walk) else "brief"
-    return uninterrupted(drive(run_window, target, state, "warm-up", progress, kind))
+    kind = warm_up_kind(target, state.walk)
+    unoptimised = unoptimised_gradients(target, state.walk)
+    return uninterrupted(drive(run_window, target, state, "warm-up", progress, kind, unoptimised))

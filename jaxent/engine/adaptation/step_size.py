@@ -50,14 +50,15 @@ class StepSizeRule(eqx.Module):
     """The weight that earlier windows keep at each update. Large errors are too rare for one window to count them."""
 
     def update(
-        self, state: StepSizeState, kernel: GeneralisedHMC, window: Window, damping_time: Scalar
+        self, state: StepSizeState, kernel: GeneralisedHMC, window: Window, damping_time: Scalar, rounding: Scalar
     ) -> tuple[StepSizeState, Scalar]:
         info = window.mean_info
         inertia = jnp.exp(-QUARTER_PERIOD / damping_time)
         # A shorter step does not help a trajectory that ends where the potential is undefined, unless most do.
         excused = jnp.minimum(info.undefined, 0.5)
-        # Nor does it help against the rounding of a large energy.
-        rounding = jnp.minimum(jnp.finfo(excused.dtype).eps * jnp.abs(window.energies[-1]).mean(), 0.25)
+        # Nor does it help against the energy's rounding, which is at least that of its last digit.
+        last_digit = jnp.finfo(excused.dtype).eps * jnp.abs(window.energies[-1]).mean()
+        rounding = jnp.minimum(jnp.maximum(rounding / 2, last_digit), 0.5)
         refusals = jnp.clip(1 - info.acceptance / (1 - excused) / (1 - rounding), 0, 1)
         by_refusals = jnp.sqrt(_at(self.target_refusals, inertia) / jnp.abs(jnp.log1p(-refusals)))
 

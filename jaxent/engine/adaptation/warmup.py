@@ -9,28 +9,39 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled
+from jaxent._base.control import until
 from jaxent._base.devices import on_cpu, per_device
 from jaxent._base.sharding import device_count, distribute, round_up
-from jaxent.engine.adaptation.plans import first_stage, has_second_stage, second_stage
+from jaxent.engine.adaptation.exploration import Progress, send_scouts
+from jaxent.engine.adaptation.initialization import Survey
+from jaxent.engine.adaptation.plans import (
+    dispersed_stage,
+    has_second_stage,
+    plain_stage,
+    second_stage,
+    starts_dispersed,
+)
 from jaxent.engine.adaptation.schedule import WarmUp, settle, snapshots
+from jaxent.engine.diagnostics.causes import Causes, find_causes
+from jaxent.engine.effort import start_kind
 from jaxent.engine.kernels.base import Method
-from jaxent.engine.kernels.hamiltonian import COARSE_ROUNDING
 from jaxent.engine.loop import Walk, advance, block_length
 from jaxent.engine.random import seed_from
-from jaxent.engine.state import Count, Flag
+from jaxent.engine.state import Count, Flag, Scalar
+from jaxent.engine.targets.space import Label
 from jaxent.engine.targets.target import Target, check_start
 from jaxent.engine.tiles import by_tiles, odd_width
 
 FEWEST_PILOT_CHAINS = 64
 """Fewer say too little about a covariance, or about drift."""
-_SMALL_PILOT = 2**15
-"""Entries. The few gradients that start such a pilot take less time than optimising their code would."""
 _COPIES_EXCESS_VARIANCE = 0.05
 """The share by which copies of one pilot chain may still inflate the variance of a mean at their first draw."""
 _UNSETTLED_RELAXATION_TIME = 4
@@ -45,8 +56,9 @@ class WarmUpResult(eqx.Module):
     settled: Flag
     ready: Flag
     """The kernel's own state showed no reason to go on."""
-    coarse: Flag
-    """The floating-point type cannot resolve the law."""
+    causes: Causes
+    replaced: Count
+    """Chains of the pilot that were stranded where there is no mass."""
     relaxation_time: Float[Array, ""]
     """Transitions over which the slowest correlation falls by a factor e."""
     burn_in: Count
@@ -54,6 +66,8 @@ class WarmUpResult(eqx.Module):
     transitions: Count
     evaluations: Float[Array, ""]
     """Over all chains."""
+    labels: tuple[Label, ...] = eqx.field(static=True)
+    """The names of the coordinates."""
     superchain: int = eqx.field(static=True)
     """The chains in one. They are neighbours in the ensemble."""
     chains: int = eqx.field(static=True)
@@ -78,13 +92,11 @@ def warm_up(
 ) -> tuple[Walk, WarmUpResult]:
     """Tune what is open, then discard `transitions` more. With nothing open, those are the whole warm-up."""
     if method.is_complete and transitions is not None:
-        state, findings = _begin(target, method, key, max(chains, FEWEST_PILOT_CHAINS))
-        check_start(target, findings)
+        state, findings = _begin(target, method, key, max(chains, FEWEST_PILOT_CHAINS), transitions)
         return _copy_pilot(target, _settle_within(target, state, transitions, progress), findings, chains, 1)
     superchain = math.ceil(chains / default_chains(target.space.size))
     pilot = max(math.ceil(chains / superchain), FEWEST_PILOT_CHAINS)
-    state, findings = _begin(target, method, key, odd_width(pilot) if on_cpu() else pilot)
-    check_start(target, findings)
+    state, findings = _begin(target, method, key, odd_width(pilot) if on_cpu() else pilot, transitions or 0)
     state = settle(target, state, progress)
     if has_second_stage(method):
         state = settle(target, _second_stage(method, target, state), progress)
@@ -94,19 +106,59 @@ def warm_up(
     return _count_as_warm_up(discard(target, walk, transitions, progress), result)
 
 
-def _begin(target: Target, method: Method, key: PRNGKeyArray, count: int) -> tuple[WarmUp, Bool[Array, " 3"]]:
-    begin = _BEGIN["glue" if count * target.space.size <= _SMALL_PILOT else "setup"]
-    return begin(target, method, key, count)
+class _Pilot(NamedTuple):
+    """Before its first window."""
+
+    state: WarmUp
+    findings: Bool[Array, " 3"]
+    """Of `Target.inspect_start`."""
+    progress: Progress
+    survey: Survey | None
+    is_placed: Flag
 
 
-def _first_pilot(target: Target, method: Method, key: PRNGKeyArray, count: int) -> tuple[WarmUp, Bool[Array, " 3"]]:
-    """The pilot before its first window, and `Target.inspect_start`."""
+def _begin(
+    target: Target, method: Method, key: PRNGKeyArray, count: int, transitions: int
+) -> tuple[WarmUp, Bool[Array, " 3"]]:
+    """A pilot at the start, or below it if the start is far up a slope. `transitions` lengthen its trial."""
+    kind = start_kind(target, count)
+    place = _PLACE[kind]
+    patience = jax.device_put(np.float32(transitions))
+
+    def explore(pilot: _Pilot) -> _Pilot:
+        assert pilot.survey is not None
+        progress = _SEND_SCOUTS[kind](target, pilot.progress, pilot.survey, pilot.state.walk.chains.seed, count)
+        return place(target, method, key, count, progress, patience)
+
+    pilot = place(target, method, key, count, jax.device_put(Progress.at_start(target, count)), patience)
+    check_start(target, pilot.findings)
+    if pilot.survey is not None:
+        pilot = until(lambda pilot: pilot.is_placed, explore, pilot)
+    return pilot.state, pilot.findings
+
+
+def _place_pilot(
+    target: Target, method: Method, key: PRNGKeyArray, count: int, progress: Progress, transitions: Scalar
+) -> _Pilot:
     findings = target.inspect_start()
-    state = first_stage(method, target, seed_from(key), count)
-    return state._replace(budget=jnp.where(findings.all(), state.budget, 0)), findings
+    survey = None
+    is_placed = jnp.ones((), bool)
+    if starts_dispersed(method):
+        points = jnp.where(progress.centres.apart, progress.centres.points, target.space.origin()[:, None])
+        state, survey = dispersed_stage(method, target, seed_from(key), count, progress.centres._replace(points=points))
+        is_placed = progress.is_over(survey) | ~findings.all()
+    else:
+        state = plain_stage(method, target, seed_from(key), count)
+    state = state._replace(
+        budget=jnp.where(findings.all(), state.budget, 0),
+        trial=state.trial + transitions * state.walk.kernel.evaluations,
+        status=state.status._replace(work=state.evaluations + progress.evaluations),
+    )
+    return _Pilot(state, findings, progress, survey, is_placed)
 
 
-_BEGIN = {kind: compiled(kind, "count")(_first_pilot) for kind in ("glue", "setup")}
+_PLACE = {kind: compiled(kind, "count")(_place_pilot) for kind in ("glue", "setup")}
+_SEND_SCOUTS = {kind: compiled(kind, "chains")(send_scouts) for kind in ("glue", "setup")}
 _second_stage = compiled("setup")(second_stage)
 
 
@@ -115,7 +167,8 @@ def _settle_within(target: Target, state: WarmUp, transitions: int, progress: bo
     count = snapshots(state.walk.chains)
     spacing = transitions // (2 * count)
     walk = discard(target, state.walk, transitions - spacing * count, progress)
-    state = WarmUp.start(walk, state.tuner, spacing=spacing, spent=state.evaluations + walk.evaluations, budget=0)
+    spent = state.evaluations + walk.evaluations
+    state = WarmUp.start(walk, state.tuner, spacing=spacing, spent=spent, budget=0, replaced=state.replaced)
     return settle(target, state, progress) if spacing else state
 
 
@@ -134,19 +187,17 @@ def _copy_pilot(
     times = 1 + math.log(superchain / _COPIES_EXCESS_VARIANCE) / 2 if superchain > 1 else 0
     burn_in = jnp.maximum(times * jnp.maximum(time, 1), state.tuner.burn_in(state.walk, time))
     burn_in = jnp.ceil(burn_in).astype(jnp.int32)
-    x = target.entries(pilot.position)
-    rounding = jnp.finfo(x.dtype).eps / COARSE_ROUNDING
-    coarse = jnp.any(rounding * jnp.abs(x).mean(1) > x.std(1))
-    coarse |= kernel.is_exact & (rounding * jnp.abs(pilot.energy).mean() > 1)
     result = WarmUpResult(
         valid=findings.all(),
         settled=state.settled,
         ready=state.tuner.is_ready(state.walk),
-        coarse=coarse,
+        causes=find_causes(target, pilot, state.suspects, state.tuner.rounding, kernel.is_exact),
+        replaced=state.replaced,
         relaxation_time=time,
         burn_in=burn_in,
         transitions=pilot.clock + burn_in,
         evaluations=state.evaluations * pilot.count,
+        labels=target.space.labels,
         superchain=superchain,
         chains=chains,
     )

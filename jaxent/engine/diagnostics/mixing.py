@@ -6,16 +6,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxent.engine.state import Flag, Scalar
+from jaxent.engine.state import Flag, Scalar, Vectors
 
 _SOFT_LIMIT = 8.0
 """Deviations level off at so many times their mean size, so that no far chain rules a sum."""
 _LARGEST_CORRELATION = 0.15
 """Between the first and the last snapshot of a window that is long enough: about two relaxation times."""
+_DECAYING = 0.8
+"""The share of the correlation between neighbouring snapshots that may be left between the first and the last."""
+_NO_FORCE = 0.03
+"""In units of one over the width. Most chains in a law that has no walls feel a force of about 1."""
 _CONSTANT_ENERGY = 1e-3
 """An energy that varies less is constant but for rounding, and says nothing."""
+
+
+class Suspects(NamedTuple):
+    """Each coordinate's part in a window that did not mix."""
+
+    correlation: Float[Array, " coordinates"]
+    """Between the first and the last snapshot, beyond what chance would give."""
+    drift: Float[Array, " coordinates"]
+    """As `Mixing.drift`."""
 
 
 class Mixing(NamedTuple):
@@ -25,6 +38,9 @@ class Mixing(NamedTuple):
     """The last snapshot is still correlated with the first."""
     relaxation_time: Scalar
     """The snapshots over which the slowest correlation falls by a factor e."""
+    is_decaying: Flag
+    """That correlation falls within the window, so a few longer windows would see the end of it."""
+    suspects: Suspects
 
 
 def measure_mixing(
@@ -49,7 +65,8 @@ def measure_mixing(
     far = 2 * covariances[..., 0, -1] / (covariances[..., 0, 0] + covariances[..., -1, -1])
     drift = jnp.abs(means[..., -1] - means[..., 0]) * lax.rsqrt(2 * variance / chains)
     measures = jnp.concatenate([1 - sums[1:] / variance[None], far[None], drift[None]])
-    worst = jnp.max(jnp.where((varies[None] & (variance > 0))[None], measures, 0), axis=(1, 2))
+    by_coordinate = jnp.max(jnp.where((varies[None] & (variance > 0))[None], measures, 0), axis=1)
+    worst = by_coordinate.max(1)
 
     # The largest of this many standard normal errors is about `extreme`.
     extreme = math.sqrt(2 * math.log(2 * size + 1))
@@ -59,7 +76,18 @@ def measure_mixing(
     times = -np.array(lags, x.dtype) / jnp.log(jnp.clip(correlations, 0.02, 0.9999))
     time = jnp.nan_to_num(times.min(), nan=1.0)
     decorrelated = (worst[2] - extreme / math.sqrt(chains) < _LARGEST_CORRELATION) & (time < 0.6 * (snapshots - 1))
-    return Mixing(worst[3] - extreme, ~(decorrelated & jnp.all(varies[:size])), time)
+    is_decaying = worst[2] - (1 - worst[2] ** 2) * extreme / math.sqrt(4 * chains) < _DECAYING * correlations[0]
+    lasting = jnp.where(varies, by_coordinate[2] - extreme / math.sqrt(chains), 1)
+    suspects = Suspects(lasting[:size].astype(jnp.float32), (by_coordinate[3, :size] - extreme).astype(jnp.float32))
+    moves = jnp.all(varies[:size])
+    return Mixing(worst[3] - extreme, ~(decorrelated & moves), time, is_decaying & moves, suspects)
+
+
+def unconfined(position: Vectors, gradient: Vectors, suspects: Suspects) -> Bool[Array, " coordinates"]:
+    """The coordinates that have not settled, and along which hardly any chain feels a force, as in an improper law."""
+    width = jnp.abs(position - position[:, :1]).mean(1, keepdims=True)
+    force = jnp.fmin(jnp.abs(gradient) * width, 1).mean(1)
+    return (force < _NO_FORCE) & ((suspects.correlation > _LARGEST_CORRELATION) | (suspects.drift > 1))
 
 
 def _jump_weights(snapshots: int, lags: tuple[int, ...], dtype: np.dtype) -> Float[np.ndarray, "1+lags s s"]:

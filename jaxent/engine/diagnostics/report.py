@@ -1,5 +1,6 @@
 """What a run says about itself, and the verdict."""
 
+import functools
 import math
 import textwrap
 from typing import NamedTuple
@@ -13,10 +14,13 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxent._base.checks import is_traced
 from jaxent._base.measured import Measured
-from jaxent._base.trees import flatten
+from jaxent._base.trees import entry_names, flatten
 from jaxent.engine.adaptation.warmup import WarmUpResult
+from jaxent.engine.diagnostics.advice import advise
+from jaxent.engine.diagnostics.causes import Causes
 from jaxent.engine.loop import Walk
 from jaxent.engine.state import Count, Flag, Scalar
+from jaxent.engine.targets.space import Label, coordinate_name
 
 TRACE_POINTS = 64
 _LARGEST_SHARE_BETWEEN = 0.02
@@ -27,27 +31,6 @@ _UNDEFINED_SHARE = 0.5
 """Likewise, of those that may meet a NaN. About that share of the law's mass is cut off."""
 _MOST_DIVERGENCES_A_DRAW = 0.1
 """The tuning shortens the step to avoid divergences. If they stay this common, no step will do, as in a funnel."""
-
-_ADVICE = {
-    "start": "`init` is outside the support, or the potential is not finite there. Call without `jit` for the cause.",
-    "precision": "The floating-point type is too coarse: a coordinate's spread is lost beside its mean, or the "
-    "potential's changes beside its value. Subtract the offset, or use float64.",
-    "warm-up": "The chains were still drifting, or had not decorrelated, when the warm-up ended. The density "
-    "may be improper, or have separated modes, very heavy tails or a funnel. Check that it integrates, or "
-    "reparametrise. If you set `warmup`, raise it.",
-    "ladder": "Too few replicas had crossed the ladder of temperatures. Give `Tempered` more `rungs`, or less `reach`.",
-    "rhat": "The chains disagree with each other or with their own past. For separated modes, use "
-    "method=jaxent.Tempered(). Otherwise run for longer.",
-    "divergences": "Trajectories blow up even with short steps, so part of the law is out of reach, as in a funnel. "
-    "Reparametrise (non-centre a hierarchy, take the logarithm of a scale), or set a smaller step.",
-    "undefined": "Chains often met a NaN or infinite potential, and the law was cut off there. If that is a bound, "
-    "declare it with `support=`. If it is an overflow, use a stable form such as `jnp.logaddexp`.",
-    "weights": "Almost all the weight rests on a few draws. Use a narrower smoothing, or the support itself.",
-    "values": "`fn` returned NaN or infinity for some draws.",
-    "tolerance": "The tolerance was not met within `max_steps`. Raise it or `chains`, or loosen `rtol` or `atol`. An "
-    "event that was never seen, or a function with infinite variance, never meets it.",
-    "interrupted": "The run was interrupted. What had been finished is kept.",
-}
 
 
 class Trace(NamedTuple):
@@ -69,6 +52,7 @@ class Report(eqx.Module):
         acceptance: the mean probability that a transition is accepted.
         gradients: evaluations of the gradient over all chains, warm-up included.
         warmup: transitions discarded.
+        replaced: chains that the warm-up replaced, because they were stranded where the law has no mass.
         thin: transitions between two kept states.
         kept: states kept from each chain.
         trace: the paper's conv(M).
@@ -83,11 +67,14 @@ class Report(eqx.Module):
     acceptance: Scalar
     gradients: Scalar
     warmup: Count
+    replaced: Count
     thin: Count
     kept: Count
     trace: Trace
     log_evidence: Measured | None
     _faults: dict[str, Array]
+    _causes: Causes
+    _labels: tuple[Label, ...] = eqx.field(static=True)
     chains: int = eqx.field(static=True)
     _exact: bool = eqx.field(static=True)
     _cost: str = eqx.field(static=True)
@@ -95,7 +82,19 @@ class Report(eqx.Module):
     @property
     def advice(self) -> list[str]:
         """One line for each fault found."""
-        return [text for name, text in _ADVICE.items() if np.asarray(self._faults.get(name, False)).any()]
+        report = jax.tree.map(np.asarray, self)
+        runs = np.argwhere(~report.converged)  # There are several under `vmap`.
+        lines = [line for run in runs for line in jax.tree.map(lambda leaf, at=tuple(run): leaf[at], report)._advise()]
+        return list(dict.fromkeys(lines))
+
+    def _advise(self) -> list[str]:
+        def disagreeing() -> list[str]:
+            excess = np.nan_to_num(_joined(self.rhat) - 1)
+            names = entry_names(self.rhat, "x", ", ")
+            count = np.sum(excess > max(excess.max() / 2, _LARGEST_SHARE_BETWEEN / 2))
+            return [names[index] for index in np.argsort(-excess)[:count]]
+
+        return advise(self._faults, self._causes, functools.partial(coordinate_name, self._labels), disagreeing)  # type: ignore[arg-type]
 
     def __str__(self) -> str:
         if is_traced(self):
@@ -106,7 +105,8 @@ class Report(eqx.Module):
         if self.converged.ndim:
             head = f"{int(self.converged.sum())} of {self.converged.size} runs converged"
             return "\n".join([head, *map(_bullet, self.advice)])
-        rhat, ess = (np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(t)]) for t in (self.rhat, self.ess))
+        rhat = _joined(self.rhat)
+        ess = _joined(self.ess)
         rhat_text = "not available" if np.isnan(rhat).all() else f"at most {np.nanmax(rhat):.3f}"
         step = "" if np.isnan(self.step_size) else f"step {float(self.step_size):.3g}; "
         verdict = "Converged" if self.converged else "NOT converged"
@@ -122,11 +122,19 @@ class Report(eqx.Module):
         notes = self.advice
         if not notes and np.min(ess) < 100:
             notes.append("The effective sample is small. Ask for more draws before you trust a mean.")
+        if self.replaced:
+            notes.append(
+                f"The warm-up replaced {int(self.replaced):,} chains, stranded where the law has next to no mass."
+            )
         if not self._exact:
             notes.append("This scheme is biased by its step, and no error here counts that. Halve the step to see it.")
         return "\n".join([*lines, *map(_bullet, notes)])
 
     __repr__ = __str__
+
+
+def _joined(tree: PyTree[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def _bullet(text: str) -> str:
@@ -160,12 +168,12 @@ def make_report(
     disagree = _chains_disagree(flatten(rhat).astype(jnp.float32), warm, chains, thin, kept)
 
     # Mass that the chains cannot reach matters once it rivals the statistical error.
-    error = jax.lax.rsqrt(jnp.maximum(flatten(ess).min().astype(jnp.float32), 1))
+    error = jax.lax.rsqrt(jnp.maximum(jnp.nanmin(flatten(ess)).astype(jnp.float32), 1))
     out_of_reach = tally.trapped > (jnp.maximum(2, _TRAPPED_SHARE * error * transitions) if walk.kernel.is_exact else 0)
     divergences_a_draw = tally.divergent / transitions * warm.relaxation_time
     faults |= {
         "start": ~warm.valid,
-        "precision": warm.coarse & warm.valid,
+        "precision": warm.causes.is_coarse & warm.valid,
         "warm-up": ~warm.settled & warm.valid,
         "ladder": ~warm.settled & ~warm.ready,
         "rhat": disagree | faults.pop("drift", False),
@@ -181,11 +189,14 @@ def make_report(
         acceptance=tally.acceptance / transitions,
         gradients=warm.evaluations + walk.evaluations * chains,
         warmup=warm.transitions,
+        replaced=warm.replaced,
         thin=thin,
         kept=kept,
         trace=trace,
         log_evidence=walk.kernel.log_evidence(walk.chains),
         _faults=faults,
+        _causes=warm.causes,
+        _labels=warm.labels,
         chains=chains,
         _exact=walk.kernel.is_exact,
         _cost=walk.kernel.evaluates,

@@ -19,11 +19,11 @@ from jaxent._base.precision import as_floats
 from jaxent._base.trees import flatten, unflatten
 from jaxent.engine.adaptation.warmup import WarmUpResult
 from jaxent.engine.diagnostics.report import Report
+from jaxent.engine.effort import loop_kind
 from jaxent.engine.estimators.moments import Limits, add_batch, close_sums, open_sums
 from jaxent.engine.estimators.score import follow_law
 from jaxent.engine.loop import Walk
 from jaxent.engine.targets.target import Target
-from jaxent.engine.tiles import fills_many_cores
 
 _FEWEST_STATES_FOR_A_DERIVATIVE = 32
 """Of each chain. A covariance is noisier than the mean whose tolerance ended the run."""
@@ -62,7 +62,7 @@ class Question(NamedTuple):
 
 
 def ask(fn: Callable[..., PyTree], target: Target, args: tuple, rtol: PyTree, atol: PyTree, max_steps: int) -> Question:
-    frozen = freeze(fn, target.space.start, args, name="fn")
+    frozen = freeze(fn, target.space.like, args, name="fn")
     budget = jax.device_put(np.int32(min(check_count(max_steps, "max_steps"), 2**30)))
     _check_outputs(frozen)
     limits = Limits(_check_tolerance(rtol, "rtol", frozen), _check_tolerance(atol, "atol", frozen), budget)
@@ -74,7 +74,7 @@ def answer(
 ) -> Estimate:
     fixed = constant((target, question.fn))
     goal, state = open_sums(*fixed, walk, warm, question.limits, independent=independent)
-    kind = "wide" if fills_many_cores(target, walk) else "loop"
+    kind = loop_kind(target, walk)
     state, interrupted = drive(add_batch, goal, state, "estimating", progress, kind)
     if interrupted and not state.kept:
         raise KeyboardInterrupt

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxent._base.gradients import Moving, with_derivative
-from jaxent.engine.adaptation.plans import first_stage
+from jaxent.engine.adaptation.plans import plain_stage
 from jaxent.engine.adaptation.warmup import FEWEST_PILOT_CHAINS
 from jaxent.engine.kernels.base import Method
 from jaxent.engine.kernels.langevin import AdaptiveVerlet, Langevin
@@ -39,7 +39,7 @@ def _march(target: Target, walk: Walk, transitions: int) -> Walk:
 def _replay(
     target: Target, method: Method, key: PRNGKeyArray, chains: int, draws: int, warmup: int, thin: int
 ) -> PyTree[Array]:
-    walk = _march(target, first_stage(method, target, seed_from(key), max(chains, FEWEST_PILOT_CHAINS)).walk, warmup)
+    walk = _march(target, plain_stage(method, target, seed_from(key), max(chains, FEWEST_PILOT_CHAINS)).walk, warmup)
 
     @jax.checkpoint
     def draw(walk: Walk, _: None) -> tuple[Walk, PyTree[Array]]:

@@ -1,5 +1,8 @@
 """The user's pytree and its supports, seen as one vector of free coordinates."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +13,9 @@ from jaxtyping import Float, PyTree
 
 from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
+from jaxent._base.frozen import Frozen
 from jaxent._base.precision import as_floats
+from jaxent._base.trees import indexed, leaf_names
 from jaxent.engine.state import Flag
 from jaxent.engine.targets.supports import Smoothed, Support
 from jaxent.engine.targets.transforms import Transform
@@ -19,6 +24,23 @@ MOVING_SUPPORT = (
     "A support cannot be differentiated: the gradient would miss the probability at its boundary. Sample a variable "
     "whose support is fixed, and shift or scale it inside your functions."
 )
+
+
+class Label(NamedTuple):
+    """Of the coordinates of one leaf."""
+
+    name: str
+    size: int
+    shape: tuple[int, ...]
+    """Empty unless each coordinate belongs to one entry."""
+
+
+def coordinate_name(labels: Sequence[Label], coordinate: int) -> str:
+    for label in labels:
+        if coordinate < label.size:
+            break
+        coordinate -= label.size
+    return indexed(label.name, np.unravel_index(coordinate, label.shape) if label.shape else (), ", ")  # type: ignore[arg-type]
 
 
 class Space(eqx.Module):
@@ -30,6 +52,18 @@ class Space(eqx.Module):
     structure: PyTreeDef = eqx.field(static=True)
     prefix: PyTreeDef = eqx.field(static=True)
     """The structure of the pytree of supports."""
+    view: Frozen | None = None
+    """From the potential's argument to the point that the user sees, where these differ."""
+
+    @property
+    def like(self) -> PyTree:
+        """Has the shapes and the type of a point."""
+        return self.start if self.view is None else self.view.output
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        pairs = zip(leaf_names(self.start, "x"), self.transforms, strict=True)
+        return tuple(Label(name, t.size, t.start.shape if t.is_entrywise else ()) for name, t in pairs)
 
     @property
     def start(self) -> PyTree:
@@ -55,7 +89,7 @@ class Space(eqx.Module):
         return jnp.concatenate([transform.origin() for transform in self.transforms])
 
     def place(self, u: Float[Array, " coordinates"]) -> tuple[PyTree, Array | float]:
-        """The point at coordinates `u`, and what the transforms and smoothed supports add to its potential."""
+        """The potential's argument at coordinates `u`, and what transforms and smoothed supports add to its value."""
         pieces = jnp.split(u, np.cumsum([transform.size for transform in self.transforms])[:-1])
         leaves, log_jacobians = zip(
             *(c.place(piece) for c, piece in zip(self.transforms, pieces, strict=True)), strict=True
@@ -65,7 +99,8 @@ class Space(eqx.Module):
         return x, sum(barriers) - sum(log_jacobians)
 
     def point(self, u: Float[Array, " coordinates"]) -> PyTree:
-        return self.place(u)[0]
+        x = self.place(u)[0]
+        return x if self.view is None else self.view(x)
 
     def margins(self, u: Float[Array, " coordinates"]) -> Array:
         """Positive in every component where `u` is on the right side of all walls."""
@@ -111,7 +146,7 @@ def make_space(init: PyTree, support: PyTree) -> Space:
     given, prefix = jax.tree.flatten(support, is_leaf=lambda node: node is None or isinstance(node, Support))
     if not all(item is None or isinstance(item, Support) for item in given):
         raise InputError(
-            "`support` must be a Box, Positive, Polytope, PositiveDefinite, Region or Smoothed, or a pytree of them. "
+            "`support` must be one of jaxent's supports, such as a Box, a Simplex or a Region, or a pytree of them. "
             "Write `jaxent.Box(0, 1)` for bounds, and `jaxent.Positive()` with its parentheses."
         )
     try:
@@ -143,6 +178,8 @@ def explain_outside(space: Space) -> str:
         if support.is_empty():
             return f"The {name} is empty: no point meets all of its conditions strictly. Check their signs."
         margins = np.asarray(support.margins(part))
+        if support.requirement and not np.all(margins > 0):
+            return f"`init` is outside the support. {name} needs {support.requirement}."
         if not np.all(margins > 0):
             return (
                 f"`init` is outside the support or on its boundary: its margin in the {name} is {np.min(margins):g}. "

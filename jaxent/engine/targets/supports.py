@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -22,6 +23,10 @@ from jaxent.engine.targets.transforms import Interval, LogCholesky, Symmetric, T
 
 class Support(eqx.Module):
     """An open set. It is kept either by transforms that cover it, or as a wall from which the chains bounce."""
+
+    can_be_smoothed: ClassVar[bool] = True
+    requirement: ClassVar[str] = ""
+    """What a start must be like, where a margin would not say."""
 
     def bind(self, x: PyTree) -> "Support":
         """Check the set against the shapes of the point `x`, and return it with arrays as its only leaves."""
@@ -233,6 +238,8 @@ class Smoothed(Support):
         check_number(self.width, "width")
         if not isinstance(self.support, Support) or isinstance(self.support, Smoothed):
             raise InputError("Smoothed takes one plain support, such as a Box.")
+        if not self.support.can_be_smoothed:
+            raise InputError(f"{type(self.support).__name__} cannot be smoothed. Use it as it is, which is exact.")
         if self.width is None and not self.reweight:
             raise InputError("Smoothed with no width and no reweighting would ignore the set. Pass reweight=True.")
 

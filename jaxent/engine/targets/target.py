@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, PyTree
 from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
+from jaxent._base.gradients import forward_jacobian
 from jaxent._base.trees import flatten
 from jaxent.engine.state import PerChain, Scalar, Vectors
 from jaxent.engine.targets.cost import Cost, cost_of
@@ -21,7 +22,13 @@ from jaxent.engine.targets.space import Space, explain_outside
 
 
 def with_gradient(function: Callable[[Array], Array], position: Vectors) -> tuple[PerChain, Vectors]:
-    return over_chains(jax.value_and_grad(function))(position)
+    def both(u: Float[Array, " coordinates"]) -> tuple[Scalar, Float[Array, " coordinates"]]:
+        try:
+            return jax.value_and_grad(function)(u)
+        except ValueError:  # A `while_loop` has no reverse mode. Any other fault is raised again.
+            return function(u), forward_jacobian(function, u)
+
+    return over_chains(both)(position)
 
 
 class Target(eqx.Module):
@@ -31,6 +38,8 @@ class Target(eqx.Module):
     space: Space
     mesh: Mesh | None = eqx.field(static=True, default=None, kw_only=True)
     """The devices over which chains are spread once they are tuned."""
+    is_one_off: bool = eqx.field(static=True, default=False, kw_only=True)
+    """It is likely to be sampled once, so the time to compile counts as much as the time to run."""
 
     def energy(self, u: Float[Array, " coordinates"]) -> Scalar:
         """Minus the log density of one chain's free coordinates, with the Jacobian of any change of variables."""

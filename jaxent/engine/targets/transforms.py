@@ -8,6 +8,7 @@ References:
 """
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +24,8 @@ class Transform(eqx.Module):
     """The identity."""
 
     start: Array
+    is_entrywise: ClassVar[bool] = True
+    """Whether each coordinate belongs to the entry of the same number."""
 
     def origin(self) -> Float[Array, " coordinates"]:
         """The coordinates of `start`."""
@@ -90,6 +93,8 @@ class Interval(Transform):
 
 class Symmetric(Transform):
     """Symmetric matrices, by their entries on and below the diagonal."""
+
+    is_entrywise = False
 
     @property
     def size(self) -> int:

@@ -1,0 +1,189 @@
+"""NumPyro models as targets.
+
+The chains move in NumPyro's own unconstrained coordinates, under its own potential. The user sees the sites.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Float
+
+from jaxent._base.checks import is_traced
+from jaxent._base.compiling import compiled
+from jaxent._base.errors import InputError
+from jaxent._base.frozen import Frozen, freeze
+from jaxent._base.gradients import constant
+from jaxent._base.trees import unflatten
+from jaxent.engine.targets.laws import Law
+from jaxent.engine.targets.space import make_space
+from jaxent.engine.targets.target import Target
+
+Sites: TypeAlias = dict[str, Array]
+Trace: TypeAlias = dict[str, dict[str, Any]]
+"""NumPyro's record of each site of one run of a model."""
+
+_STARTS = 64
+"""Points at which to look for a finite potential."""
+_START_RADII = (1.0, 16.0)
+"""They lie in ever larger boxes. Stan and NumPyro use a radius of 2."""
+
+
+class Observed(NamedTuple):
+    """The observed sites at one draw."""
+
+    values: Sites
+    log_likelihood: Sites
+    """Of each observation."""
+
+
+class Posterior(Law):
+    """A NumPyro model with its data, from `jaxent.from_numpyro`."""
+
+    _target: Target
+    _unconstrain: Frozen
+    """From all sites, as the draws hold them, to the chains' coordinates."""
+    _observed: Frozen
+    """From all sites to `Observed`."""
+
+    def _as_target(self, init: Mapping[str, ArrayLike] | None) -> Target:
+        space = self._target.space
+        if init is None:
+            return self._target
+        if not (isinstance(init, Mapping) and init.keys() <= space.like.keys() and init.keys() & space.start.keys()):
+            raise InputError(f"`init` must be a dictionary with values for some of the sites {', '.join(space.start)}.")
+        given = {}
+        for name in sorted(init.keys() & space.start.keys()):  # A draw holds the deterministic sites too.
+            shape = space.like[name].shape
+            try:
+                given[name] = jnp.broadcast_to(jnp.asarray(init[name], space.dtype), shape)
+            except (TypeError, ValueError):
+                raise InputError(f"`init[{name!r}]` must be numbers of the shape {shape}.") from None
+        start, inside = _start_at(self, given)
+        if not is_traced(inside) and (outside := [name for name, holds in jax.device_get(inside).items() if not holds]):
+            raise InputError(f"`init[{outside[0]!r}]` is outside that site's support, or on its boundary.")
+        return Target(self._target.potential, dataclasses.replace(make_space(start, None), view=space.view))
+
+    def __repr__(self) -> str:
+        space = self._target.space
+        latent = ", ".join(f"{name}{list(space.like[name].shape) or ''}" for name in space.start)
+        return f"The posterior of a NumPyro model, with the latent sites {latent}"
+
+
+def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: object) -> Posterior:
+    """The posterior of `model(*args, **kwargs)`, for `sample`, `expect` and `rare.probability`.
+
+    A point is a dictionary by site name, of the latent sites in their own supports and the deterministic sites.
+    Chains start at zero in the unconstrained coordinates, or near it if the density vanishes there. An `init` that is
+    passed beside the posterior gives other values for any of the latent sites.
+
+    Raises:
+        InputError: if the model has a discrete latent site, no latent site, or subsamples its data.
+    """
+    try:
+        from numpyro import distributions, handlers
+        from numpyro.infer import init_to_feasible, util
+    except ImportError as error:
+        raise ImportError("`from_numpyro` needs NumPyro. Install jaxent with its `numpyro` extra.") from error
+    if not callable(model):
+        raise InputError(f"`model` must be a NumPyro model, which is a function, not {type(model).__name__}.")
+    # The seed only serves sites that a model needs one for, such as the first values of a network's parameters.
+    seeded = lambda: handlers.seed(model, 0)(*args, **kwargs)
+    run_at = lambda sites: handlers.trace(handlers.substitute(seeded, data=sites)).get_trace()
+    bijection = lambda site: distributions.biject_to(site["fn"].support)
+
+    def start_of(site: dict[str, Any]) -> Array | None:
+        _check_site(site)
+        return init_to_feasible(site)
+
+    def coordinates(trace: Trace) -> Sites:
+        return {name: bijection(site).inv(site["value"]) for name, site in trace.items() if _is_latent(site)}
+
+    like = jax.eval_shape(lambda: coordinates(handlers.trace(handlers.substitute(seeded, None, start_of)).get_trace()))
+    if not sum(leaf.size for leaf in like.values()):
+        raise InputError("The model has no latent site: every `numpyro.sample` in it is observed.")
+    dtype = np.result_type(np.float32, *(leaf.dtype for leaf in like.values()))
+    like = {name: jax.ShapeDtypeStruct(leaf.shape, dtype) for name, leaf in like.items()}
+
+    def all_sites(free: Sites) -> Sites:
+        sites = util.constrain_fn(seeded, (), {}, free, return_deterministic=True)
+        return jax.tree.map(lambda value: jnp.asarray(value).astype(dtype), sites)
+
+    def unconstrain(sites: Sites) -> tuple[Sites, dict[str, Bool[Array, ""]]]:
+        trace = run_at({name: sites[name] for name in like})
+        free = coordinates(trace)
+        inside = lambda name: jnp.all(trace[name]["fn"].support(sites[name])) & jnp.all(jnp.isfinite(free[name]))
+        return free, {name: inside(name) for name in free}
+
+    def observe(sites: Sites) -> Observed:
+        trace = run_at({name: sites[name] for name in like})
+        seen = {name: site for name, site in trace.items() if _is_data(site)}
+        scores = {name: site["fn"].log_prob(site["value"]) for name, site in seen.items()}
+        return Observed({name: jnp.asarray(site["value"]) for name, site in seen.items()}, scores)
+
+    potential = freeze(lambda free: util.potential_energy(seeded, (), {}, free), like, name="model")
+    view = freeze(all_sites, like, name="model")
+    space = dataclasses.replace(make_space(_finite_start(potential, like), None), view=view)
+    frozen = (freeze(function, view.output, name="model") for function in (unconstrain, observe))
+    return Posterior(Target(potential, space), *frozen)
+
+
+def _is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _is_data(site: dict[str, Any]) -> bool:
+    """A `factor` is an observed site too, but of nothing."""
+    return site["type"] == "sample" and site["is_observed"] and np.size(site["value"]) > 0
+
+
+def _check_site(site: dict[str, Any]) -> None:
+    if _is_latent(site) and site["fn"].support.is_discrete:
+        raise InputError(
+            f"The latent site {site['name']!r} is discrete, and the chains need a gradient. Sum it out of the model, "
+            "with `numpyro.distributions.MixtureSameFamily` or with `logsumexp` in a `numpyro.factor`. If it is data, "
+            "pass its values as `obs=`."
+        )
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise InputError(f"The plate {site['name']!r} subsamples, so the density would be random. Use all the data.")
+
+
+def _finite_start(potential: Frozen, like: dict[str, jax.ShapeDtypeStruct]) -> Sites:
+    size = sum(leaf.size for leaf in like.values())
+    radii = np.append(0, np.geomspace(*_START_RADII, _STARTS - 1))
+    trials = radii[:, None] * np.random.default_rng(0).uniform(-1, 1, (_STARTS, size))
+    start, found = _first_finite(constant(potential), trials.astype(next(iter(like.values())).dtype), _zeros(like))
+    if not is_traced(found) and not jax.device_get(found):
+        raise InputError(
+            f"The model's density is zero or NaN at all {_STARTS} points that were tried. Look for NaN in the data, "
+            "and for observations outside the support of their distribution."
+        )
+    return start
+
+
+def _zeros(like: dict[str, jax.ShapeDtypeStruct]) -> dict[str, np.ndarray]:
+    return {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in like.items()}
+
+
+@compiled("glue")
+def _first_finite(
+    potential: Frozen, trials: Float[Array, "starts size"], like: Mapping[str, ArrayLike]
+) -> tuple[Sites, Array]:
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] + 1, jnp.isfinite(potential(unflatten(trials[state[0] + 1], like)))
+
+    goes_on = lambda state: ~state[1] & (state[0] + 1 < len(trials))
+    number, found = jax.lax.while_loop(goes_on, attempt, (jnp.int32(-1), jnp.zeros((), bool)))
+    return unflatten(trials[number], like), found
+
+
+@compiled("glue")
+def _start_at(posterior: Posterior, given: Sites) -> tuple[Sites, dict[str, Bool[Array, ""]]]:
+    """The coordinates of a start that has the given sites, and whether each of those is inside its support."""
+    space = posterior._target.space
+    free, inside = posterior._unconstrain(space.point(space.origin()) | given)
+    return space.start | {name: free[name] for name in given}, {name: inside[name] for name in given}
