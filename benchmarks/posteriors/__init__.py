@@ -1,0 +1,1 @@
+"""Six posteriors of posteriordb (Magnusson et al.), beside NumPyro's NUTS, judged by Stan's reference moments."""
