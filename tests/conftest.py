@@ -51,18 +51,24 @@ def float64():
     jax.config.update("jax_enable_x64", False)
 
 
+_listening = []
+
+
+def _hear(event, duration, **_):
+    if event.endswith("backend_compile_duration"):
+        for seen in _listening:
+            seen.append(duration)
+
+
+jax.monitoring.register_event_duration_secs_listener(_hear)  # The oldest JAX cannot take a listener off again.
+
+
 @pytest.fixture
 def compilations():
     """A list that grows by one for each program that XLA compiles."""
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(duration)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _listening.append([])
+    yield _listening[-1]
+    _listening.pop()
 
 
 @pytest.fixture

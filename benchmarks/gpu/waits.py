@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxent._base.traces import inner_programs, operations
-from jaxent.engine.targets.layout import bind, scan_parts
+from jaxent._base.traces import bind
+from jaxent.engine.targets.layout import scan_parts
 
 T = TypeVar("T")
 Counted = tuple[list[Array], Array]

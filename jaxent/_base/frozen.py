@@ -13,50 +13,55 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
+from jaxtyping import ArrayLike, PyTree
 
-from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
-from jaxent._base.purity import Same, state_of
-
-_DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
-_fingerprints: weakref.WeakKeyDictionary[core.Jaxpr, Hashable] = weakref.WeakKeyDictionary()
-_last_traces: weakref.WeakKeyDictionary[Any, tuple[Hashable, "Frozen"]] = weakref.WeakKeyDictionary()
+from jaxent._base.fingerprints import fingerprint
 
 
 class _Program:
-    """A jaxpr that equals any other that does the same operations."""
+    """A trace that holds no data: its inputs are the constants, the point and the arguments.
 
-    def __init__(self, jaxpr: core.Jaxpr, output: Any) -> None:
-        self.jaxpr, self.output = jaxpr, output
+    There is one for each fingerprint, so two are equal only if they are the same object.
+    """
+
+    def __init__(self, traced: core.ClosedJaxpr, output: PyTree[jax.ShapeDtypeStruct]) -> None:
+        # For as long as a trace holds a NumPy array, JAX takes that array for unchanged, in the user's own code too.
+        jaxpr = traced.jaxpr
+        count = len(jaxpr.constvars)
+        inputs = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        run = lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+        self.closed = jax.make_jaxpr(run)(*inputs) if count else traced
+        self.output = output
         self.structure = jax.tree.structure(output)
-        self._key = (_fingerprint(jaxpr), self.structure)
-        self._hash = hash(self._key)
 
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Program) and self._key == other._key)
+    @property
+    def jaxpr(self) -> core.Jaxpr:
+        return self.closed.jaxpr
 
     def __repr__(self) -> str:
         return f"<{len(self.jaxpr.eqns)} operations>"
 
 
+_programs: weakref.WeakValueDictionary[Hashable, _Program] = weakref.WeakValueDictionary()
+
+
 class Frozen(eqx.Module):
     """A function of one pytree, whose closed-over arrays and arguments are its leaves."""
 
-    constants: tuple[Any, ...]
-    arguments: tuple[Any, ...]
+    constants: tuple[Array, ...]
+    arguments: tuple[Array, ...]
     program: _Program = eqx.field(static=True)
 
     @property
-    def output(self) -> Any:
+    def output(self) -> PyTree[jax.ShapeDtypeStruct]:
         """The shapes and types that it returns."""
         return self.program.output
 
-    def __call__(self, x: Any) -> Any:
-        values = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(x), *self.arguments)
+    def __call__(self, x: PyTree) -> PyTree[Array]:
+        values = core.jaxpr_as_fun(self.program.closed)(*self.constants, *jax.tree.leaves(x), *self.arguments)
         return jax.tree.unflatten(self.program.structure, [jnp.asarray(value) for value in values])
 
 
@@ -66,21 +71,6 @@ def freeze(function: Callable[..., Any], example: Any, args: tuple[Any, ...] = (
         raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
     if not isinstance(args, tuple | list):
         raise InputError(f"`args` must be a tuple, not {type(args).__name__}. Write args=(value,) for one argument.")
-    state = None if args else state_of(function)
-    if state is None:
-        return _trace_somehow(function, example, args, name)
-    leaves, structure = jax.tree.flatten(example)
-    settings = tuple(getattr(jax.config, setting) for setting in ("jax_enable_x64", "jax_default_matmul_precision"))
-    state = state, structure, tuple(map(jax.typeof, leaves)), settings
-    if _last_traces.get(function, (None,))[0] != state:
-        frozen = _trace_somehow(function, example, args, name)
-        if is_traced(frozen):
-            return frozen
-        _last_traces[function] = state, frozen
-    return _last_traces[function][1]
-
-
-def _trace_somehow(function: Callable[..., Any], example: Any, args: Any, name: str) -> Frozen:
     try:
         return _trace(function, example, args, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
     except jax.errors.JAXTypeError:  # It may branch on a float in `args`, or hand one to NumPy.
@@ -96,7 +86,7 @@ def _trace_somehow(function: Callable[..., Any], example: Any, args: Any, name: 
 
 def _trace(function: Callable[..., Any], example: Any, args: Any, is_data: Callable[[Any], bool]) -> Frozen:
     leaves, structure = jax.tree.flatten((function, args))
-    data = {i: leaf for i, leaf in enumerate(leaves) if is_data(leaf) and _is_numeric(leaf)}
+    data = {i: _snapshot(leaf) for i, leaf in enumerate(leaves) if is_data(leaf) and _is_numeric(leaf)}
 
     def call(x: Any, values: dict[int, Any]) -> Any:
         rebuilt, extra = jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
@@ -104,55 +94,20 @@ def _trace(function: Callable[..., Any], example: Any, args: Any, is_data: Calla
 
     with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore[attr-defined]
         closed, output = jax.make_jaxpr(call, return_shape=True)(example, data)
-    constants, arguments = (tuple(map(_on_device, values)) for values in (closed.consts, data.values()))
-    return Frozen(constants, arguments, _Program(closed.jaxpr, output))
+        key = (fingerprint(closed.jaxpr), jax.tree.structure(output))
+        program = _programs.get(key) or _programs.setdefault(key, _Program(closed, output))
+    constants = tuple(_on_device(_snapshot(value)) for value in closed.consts)
+    return Frozen(constants, tuple(map(_on_device, data.values())), program)
 
 
 def _is_numeric(leaf: Any) -> bool:
     return not isinstance(leaf, np.ndarray | np.generic) or leaf.dtype.kind not in "OSUMm"
 
 
-def _on_device(value: Any) -> Any:
-    """Copy a host array, which its owner may overwrite later."""
-    return value if isinstance(value, jax.Array) else jnp.array(value)
+def _snapshot(value: ArrayLike) -> ArrayLike:
+    """Copy a host array. Its owner may overwrite it later, and JAX may remember what it held earlier."""
+    return value if isinstance(value, Array | float) else np.array(value)
 
 
-def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
-    if jaxpr in _fingerprints:
-        return _fingerprints[jaxpr]
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return numbers.setdefault(atom, len(numbers))
-
-    inputs = tuple((name(variable), variable.aval) for variable in (*jaxpr.constvars, *jaxpr.invars))
-    operations = tuple(
-        (step.primitive, tuple(map(name, (*step.invars, *step.outvars))), _settings(step.params)) for step in jaxpr.eqns
-    )
-    _fingerprints[jaxpr] = inputs, operations, tuple(map(name, jaxpr.outvars))
-    return _fingerprints[jaxpr]
-
-
-def _settings(params: dict[str, Any]) -> Hashable:
-    # A custom derivative is wrapped anew at each trace. Its source line names it, unless it closes over arrays.
-    by_source = _DERIVATIVE_RULES if not params.get("num_consts") else ()
-    return tuple(
-        (key, getattr(getattr(value, "debug_info", None), "func_src_info", None) if key in by_source else _value(value))
-        for key, value in sorted(params.items())
-    )
-
-
-def _value(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(Same, value.consts))
-    if isinstance(value, core.Jaxpr):
-        return _fingerprint(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_value, value))
-    try:
-        hash(value)
-    except TypeError:
-        return Same(value)
-    return value
+def _on_device(value: ArrayLike) -> Array:
+    return value if isinstance(value, Array) else jnp.asarray(value)

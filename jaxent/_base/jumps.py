@@ -16,13 +16,16 @@ _STEPS = frozenset(
     {"floor", "ceil", "round", "rint", "trunc", "sign", "heaviside", "rem", "remainder", "fmod", "floor_divide"}
 )
 _HARMLESS = frozenset({"eq", "ne", "is_finite", "isnan", "isinf", "isfinite"})  # True on sets of no probability.
+_CONTINUOUS = frozenset(
+    {"elu", "selu", "leaky_relu", "hard_tanh", "sparse_plus", "fmax", "fmin", "_interp", "_geomspace", "logmeanexp"}
+    | {"quantile", "nanquantile", "percentile", "nanpercentile", "_lstsq", "expm", "expm_frechet", "polar"}
+    | {"solve_sylvester", "rsf2csf", "copysign", "gammasgn", "unwrap"}
+)
+"""JAX's own calls that compare numbers only to choose between formulas that agree where they meet, or to find a sign."""
 
 
-def _has_own_derivative(step: Any, inner: list[Any]) -> bool:
-    source = getattr(getattr(inner[0], "debug_info", None), "func_src_info", None) or ""
-    return step.primitive.name.startswith("custom_") or (
-        "name" in step.params and "jax/_src" in source.replace("\\", "/")
-    )
+def _has_own_derivative(step: core.JaxprEqn) -> bool:
+    return step.primitive.name.startswith("custom_") or step.params.get("name") in _CONTINUOUS
 
 
 def _follow(jaxpr: Any, marks: Sequence[int]) -> list[int]:
@@ -35,7 +38,7 @@ def _follow(jaxpr: Any, marks: Sequence[int]) -> list[int]:
         inner = inner_programs(step)
         outputs = [mark & _POINT if name == "stop_gradient" else mark] * len(step.outvars)
         smooth = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in step.outvars]
-        if inner and not _has_own_derivative(step, inner):
+        if inner and name not in _STEPS | _HARMLESS and not _has_own_derivative(step):
             if "name" in step.params and len(inner[0].invars) == len(inputs):
                 outputs = _follow(inner[0], inputs)
             else:  # In a loop or a branch, any real value may depend on anything.

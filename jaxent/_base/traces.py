@@ -1,8 +1,9 @@
 """Walking through the trace of a function."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
+from jax import Array
 from jax.extend import core
 
 
@@ -18,3 +19,13 @@ def operations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield operation
         for inner in inner_programs(operation):
             yield from operations(inner)
+
+
+def bind(operation: core.JaxprEqn, arrays: Sequence[Array], **changes: object) -> list[Array]:
+    """Apply the operation to new operands, with some of its settings changed."""
+    settings = operation.primitive.get_bind_params(operation.params | changes)
+    functions, settings = settings if isinstance(settings, tuple) else ((), settings)  # Older JAX gives a pair.
+    results = operation.primitive.bind(*functions, *arrays, **settings)
+    return list(results) if operation.primitive.multiple_results else [results]
+
+

@@ -32,6 +32,11 @@ _PARITY = np.uint32(0x1BD11BDA)
 _UNIFORM_ROWS = np.uint32(2**32 - 2**16)  # Counter rows that no Gaussian coordinate uses.
 
 
+def key_from(seed: Seed) -> PRNGKeyArray:
+    """A Threefry key, whatever generator JAX has been set to."""
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
 def seed_from(key: PRNGKeyArray) -> Seed:
     """Two words that stand for one stream of transitions."""
     return jax.random.bits(key, (2,), jnp.uint32)
@@ -40,7 +45,7 @@ def seed_from(key: PRNGKeyArray) -> Seed:
 def key_at(seed: Seed, clock: Count | int) -> PRNGKeyArray:
     """The key of one transition. A cipher's outputs under different keys are independent, however close the keys."""
     words = seed + jnp.array([0, 1], jnp.uint32) * jnp.asarray(clock).astype(jnp.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return key_from(words)
 
 
 def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from jaxent._base.trees import flatten
 from jaxent.engine.ensemble import Ensemble, estimate_mean, independent_draws, resume
 from jaxent.engine.estimators.annealing import log_normaliser
 from jaxent.engine.estimators.expectation import Estimate, answer, ask
+from jaxent.engine.random import key_from
 from jaxent.engine.targets.laws import Law
 from jaxent.engine.targets.space import make_space
 from jaxent.engine.targets.target import Target
@@ -81,7 +82,7 @@ class Model(Law):
         if id(self) in _normalisers:
             return _normalisers[id(self)]
         ensemble = refuse_gradients(self._ensemble, "The log normaliser cannot be differentiated.")
-        value, stderr, converged = log_normaliser(ensemble, jax.random.wrap_key_data(self._key))
+        value, stderr, converged = log_normaliser(ensemble, key_from(self._key))
         explain = lambda: "The log normaliser did not converge: the law is too far from any Gaussian for annealing."
         result = deliver(
             Measured(jnp.where(converged, value, jnp.nan), stderr), converged, explain, throw=False, fatal=True
@@ -102,7 +103,7 @@ class Model(Law):
         """−E[log density], in nats, with its standard error."""
         normaliser = self.log_normaliser
         mean, stderr = estimate_mean(
-            self._ensemble, _Surprise(self._ensemble.target), jax.random.wrap_key_data(self._key)
+            self._ensemble, _Surprise(self._ensemble.target), key_from(self._key)
         )
         return Measured(normaliser.value + mean, jnp.hypot(normaliser.stderr, stderr))
 

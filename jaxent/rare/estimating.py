@@ -19,6 +19,7 @@ from jaxent.engine.adaptation.warmup import default_chains, warm_up
 from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.estimators.annealing import Normaliser, log_normaliser
 from jaxent.engine.kernels.hamiltonian import Adjusted
+from jaxent.engine.random import key_from, seed_from
 from jaxent.rare.importance import find_design_points
 from jaxent.rare.problem import read_problem
 from jaxent.rare.replicates import Plan, Totals, add_replicates, open_plan
@@ -90,7 +91,7 @@ def probability(
 
 @compiled("glue")
 def _split(key: Array) -> tuple[Array, ...]:
-    return tuple(jax.random.split(jax.random.bits(key, (2,), jnp.uint32), 4))
+    return tuple(jax.random.split(key_from(seed_from(key)), 4))
 
 
 @compiled("glue", "method")

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxent._base.traces import operations
+from jaxent._base.traces import bind, operations
 
 T = TypeVar("T")
 
@@ -123,14 +123,6 @@ def _run(program: core.ClosedJaxpr, inputs: Sequence[_Value], chains: int) -> li
             results = [_Value(array, False) for array in bind(operation, [operand.array for operand in operands])]
         known.update(zip(operation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
-
-
-def bind(operation: core.JaxprEqn, arrays: Sequence[Array], **changes: object) -> list[Array]:
-    """Apply the operation to new operands, with some of its settings changed."""
-    settings = operation.primitive.get_bind_params(operation.params | changes)
-    functions, settings = settings if isinstance(settings, tuple) else ((), settings)  # Older JAX gives a pair.
-    results = operation.primitive.bind(*functions, *arrays, **settings)
-    return list(results) if operation.primitive.multiple_results else [results]
 
 
 def _batched(*arrays: Array) -> list[_Value]:
