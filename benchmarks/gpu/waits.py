@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxent._base.traces import inner_programs, operations
-from jaxent._base.traces import bind
+from jaxent._base.traces import bind, inner_programs, operations
 from jaxent.engine.targets.layout import scan_parts
 
 T = TypeVar("T")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
+from jaxtyping import PyTree
 
 from jaxent._base.errors import InputError
 from jaxent._base.traces import inner_programs
@@ -21,7 +22,7 @@ _CONTINUOUS = frozenset(
     | {"quantile", "nanquantile", "percentile", "nanpercentile", "_lstsq", "expm", "expm_frechet", "polar"}
     | {"solve_sylvester", "rsf2csf", "copysign", "gammasgn", "unwrap"}
 )
-"""JAX's own calls that compare numbers only to choose between formulas that agree where they meet, or to find a sign."""
+"""JAX's own calls that compare only to choose between formulas that agree where they meet, or to find a sign."""
 
 
 def _has_own_derivative(step: core.JaxprEqn) -> bool:
@@ -53,6 +54,16 @@ def _follow(jaxpr: Any, marks: Sequence[int]) -> list[int]:
             )
         known |= {v: m if real else m & _POINT for v, m, real in zip(step.outvars, outputs, smooth, strict=True)}
     return list(map(read, jaxpr.outvars))
+
+
+def has_jumps(function: Callable[[PyTree[Array]], PyTree[Array]], point: PyTree[Array]) -> bool:
+    """Whether the function compares or rounds a value that depends on the point."""
+    jaxpr = jax.make_jaxpr(lambda point: function(point))(point).jaxpr
+    try:
+        _follow(jaxpr, [_POINT | _PARAMETER] * len(jaxpr.invars))
+    except InputError:
+        return True
+    return False
 
 
 def refuse_moving_jumps(function: Callable[[Array, Any], Any], parameters: Array, point: Any) -> None:

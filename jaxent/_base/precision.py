@@ -41,7 +41,8 @@ def as_floats(tree: Any, name: str) -> Any:
 
 def _cast(array: Any, dtype: Any) -> Array:
     if not isinstance(array, Array):
-        return jax.device_put(array.astype(dtype))
+        with np.errstate(over="ignore"):  # Callers name the infinity.
+            return jax.device_put(array.astype(dtype))
     return array if array.dtype == dtype and not array.weak_type else jax.lax.convert_element_type(array, dtype)
 
 

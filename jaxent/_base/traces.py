@@ -27,5 +27,3 @@ def bind(operation: core.JaxprEqn, arrays: Sequence[Array], **changes: object) -
     functions, settings = settings if isinstance(settings, tuple) else ((), settings)  # Older JAX gives a pair.
     results = operation.primitive.bind(*functions, *arrays, **settings)
     return list(results) if operation.primitive.multiple_results else [results]
-
-

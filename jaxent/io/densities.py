@@ -11,10 +11,13 @@ from jax import Array
 from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import freeze
+from jaxent._base.measured import Measured
 from jaxent._base.precision import as_floats
 from jaxent._base.trees import flatten, unflatten
 from jaxent.engine.ensemble import Ensemble
+from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
+from jaxent.engine.kernels.inversion import Inversion
 from jaxent.engine.kernels.langevin import BAOAB, AdaptiveVerlet, StormerVerlet
 from jaxent.engine.kernels.mass import MassMatrix
 from jaxent.engine.loop import Walk
@@ -74,7 +77,6 @@ def _recognise(target: Target, position: Array, stored: Array) -> None:
 def model_parts(model: Model, features: Any = None) -> dict[str, Any]:
     """`features` are those of a model that jaxent itself set up."""
     law: Any = model._ensemble.target
-    kernel: Any = model._ensemble.walk.kernel
     chains = model._ensemble.walk.chains
     flat = not law.potential.program.jaxpr.eqns and law.potential(law.space.start) == 0
     return {
@@ -86,11 +88,20 @@ def model_parts(model: Model, features: Any = None) -> dict[str, Any]:
         "report": dataclasses.replace(model.report, **{name: flatten(getattr(model.report, name)) for name in _NAMED}),
         "scaffold": (law.centre, law.width),
         "chains": chains[:6],
-        "kernel": {name: getattr(kernel, name) for name in _KERNEL},
-        "scales": tuple(getattr(kernel.mass, name) for name in ("diagonal", "coupled", "matrix", "basis")),
+        **_kernel_parts(model._ensemble.walk.kernel),
         "memory": model._ensemble.relaxation_time,
         "key": model._key,
         "witness": _witness(law, chains.position[:, :16]),
+    }
+
+
+def _kernel_parts(kernel: Kernel) -> dict[str, Any]:
+    if isinstance(kernel, Inversion):
+        return {"quantiles": (kernel.edges, kernel.scores), "log normaliser": tuple(kernel.log_normaliser)}
+    assert isinstance(kernel, GeneralisedHMC)
+    return {
+        "kernel": {name: getattr(kernel, name) for name in _KERNEL},
+        "scales": tuple(getattr(kernel.mass, name) for name in ("diagonal", "coupled", "matrix", "basis")),
     }
 
 
@@ -107,7 +118,12 @@ def build_model(**parts: Any) -> Model:
     )
     law, chains = Tilted(base, space, features, parts["multipliers"], *parts["scaffold"]), Chains(*parts["chains"])
     _recognise(law, chains.position[:, :16], parts["witness"])
-    kernel = _build_kernel(MassMatrix(*parts["scales"]), **parts["kernel"])
+    kernel: Kernel
+    if "quantiles" in parts:
+        edges, scores = parts["quantiles"]
+        kernel = Inversion(edges, scores, Measured(*parts["log normaliser"]))
+    else:
+        kernel = _build_kernel(MassMatrix(*parts["scales"]), **parts["kernel"])
     named = lambda vector: unflatten(vector, features.output)
     report = dataclasses.replace(parts["report"], **{name: named(getattr(parts["report"], name)) for name in _NAMED})
     ensemble = Ensemble(law, Walk.start(kernel, chains), parts["memory"])

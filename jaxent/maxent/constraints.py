@@ -8,10 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxent._base.checks import is_traced
 from jaxent._base.compiling import inside_a_trace
 from jaxent._base.errors import InputError
 from jaxent._base.precision import as_floats, is_number_list
 from jaxent._base.trees import entry_names
+
+_TYPED_DIGITS = np.array([2, 3, 4])
+"""Significant ones, to which a share may have been rounded."""
 
 
 class Between(eqx.Module):
@@ -42,6 +46,10 @@ class Constraints(NamedTuple):
     fixed: Array
     value: Array
     """The multiplier, where it is `fixed`."""
+    remainder: Array | float = 0.0
+    """What the floating-point type has cut from a target that was given in float64."""
+    slack: Array | float = 0.0
+    """Half of the last digit of a target that looks rounded."""
 
     def nearest(self, mean: Array) -> Array:
         return jnp.clip(mean, self.lower, self.upper)
@@ -76,7 +84,20 @@ def _columns(target: Any, shape: tuple[int, ...], dtype: Any, name: str, xp: Any
         lower, upper = centre - slack, centre + slack
     else:
         lower = upper = entries(target, spreads=False)
-    return [lower, upper, xp.full(value.shape, isinstance(target, Fixed)), value]
+    columns = [lower, upper, xp.full(value.shape, isinstance(target, Fixed)), value]
+    if isinstance(target, Between | Within | Fixed) or is_traced(target):
+        return [*columns, entries(0.0), entries(0.0)]
+    precise = np.asarray(target, np.float64).ravel()
+    with np.errstate(all="ignore"):
+        extras = (precise - precise.astype(dtype), _half_of_the_last_digit(precise))
+        return [*columns, *(np.nan_to_num(extra).astype(dtype) for extra in extras)]
+
+
+def _half_of_the_last_digit(values: np.ndarray) -> np.ndarray:
+    """Zero for a value that has more digits than a person would type."""
+    places = 10.0 ** (np.floor(np.log10(np.abs(values)))[None] + 1 - _TYPED_DIGITS[:, None])
+    is_whole = np.abs(values / places - np.round(values / places)) < 1e-3
+    return np.max(np.where(is_whole, places / 2, 0), axis=0)
 
 
 def read_targets(targets: Any, features: Any, dtype: Any) -> Constraints:
@@ -101,9 +122,12 @@ def read_targets(targets: Any, features: Any, dtype: Any) -> Constraints:
     ]
     constraints = Constraints(*(xp.concatenate(column) for column in zip(*parts, strict=True)))
     if xp is np:
-        lower, upper, _, value = constraints
+        lower, upper, _, value, *_ = constraints
         undefined = ~(lower < np.inf) | ~(upper > -np.inf) | ~np.isfinite(value)
-        for wrong, fault in ((undefined, "is NaN or infinite"), (lower > upper, "has its bounds the wrong way round")):
+        for wrong, fault in (
+            (undefined, f"is NaN, infinite or too large for {np.dtype(dtype)}"),
+            (lower > upper, "has its bounds the wrong way round"),
+        ):
             if wrong.any():
                 raise InputError(f"The target of {entry_names(features, 'feature')[np.argmax(wrong)]} {fault}.")
     return jax.device_put(constraints)

@@ -11,11 +11,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxent._base.precision import matmul
+from jaxent.engine.state import finite_or_zero
 
 LARGEST_DENSE = 2048
+LARGEST_FACTORED = 256
+"""Features. With more, a second product with the sample, and singular values, would take much of a fit's time."""
 _ITERATIONS = 30
+_ROUNDING_MARGIN = 4
+"""A combination of features varies if its spread is so many times their rounding."""
+_ARITHMETIC_MARGIN = 32
+"""And also so many units in the last place of the largest spread."""
+_SKEWNESS_AT_TOLERANCE = 10
+"""A probability p has a skewness of 1 / √p. Its residual may be at most so many tolerances, as a share of p."""
 
 
 class Inverse(NamedTuple):
@@ -42,11 +52,76 @@ class Moments(NamedTuple):
     scatter: Array
     """(features, groups), in units: its product with its own transpose is the covariance of `mean`."""
     curvature: Curvature
+    remainder: Array | float = 0.0
+    """What rounding has cut from `mean`."""
+    skewness: Array | float = 0.0
+    """It is needed only of features that jump."""
+
+    @property
+    def strictness(self) -> Array:
+        """A rare event's standard deviation is far above its probability, so its tolerance is divided by this."""
+        return jnp.fmax(jnp.abs(self.skewness) / _SKEWNESS_AT_TOLERANCE, 1).astype(self.mean.dtype)
 
 
-def unit_of(mean: Array, variance: Array) -> Array:
+def root_mean_square(rows: Float[Array, "features points"]) -> Float[Array, " features"]:
+    """Without the squares, which would overflow float32 for a stress in pascals to the second power."""
+    largest = jnp.maximum(jnp.abs(rows).max(1), jnp.finfo(rows.dtype).tiny)
+    return largest * jnp.sqrt(jnp.mean((rows / largest[:, None]) ** 2, axis=1))
+
+
+def unit_of(mean: Array, deviation: Array) -> Array:
     least = 4 * jnp.finfo(mean.dtype).eps * jnp.abs(mean)
-    return jnp.where(variance > least**2, jnp.sqrt(variance), jnp.where(mean == 0, 1, jnp.abs(mean)))
+    return jnp.where(deviation > least, deviation, jnp.where(mean == 0, 1, jnp.abs(mean)))
+
+
+def principal_axes(rows: Float[Array, "features points"]) -> Float[Array, "axes features"]:
+    """Along these, a near-dependence is a small row of its own, and not a small difference of large ones."""
+    return jnp.linalg.eigh(finite_or_zero(matmul(rows, rows.T)))[1].T
+
+
+def _filtered_inverse(free: Array, vectors: Array, values: Array, seen: Array) -> Inverse:
+    """From the eigenvectors and eigenvalues of the matrix in which the rows that are not free are the identity's."""
+    mask = free.astype(values.dtype)[:, None]
+
+    def filtered(gains: Array) -> Callable[[Array], Array]:
+        return lambda columns: mask * matmul(vectors, gains[:, None] * matmul(vectors.T, mask * columns))
+
+    return Inverse(filtered(jnp.where(seen, 1 / values, 0)), filtered((~seen).astype(values.dtype)))
+
+
+class Factored(eqx.Module):
+    """The matrix is `root`ᵀ `root`. The matrix itself would have lost half of the digits of a near-dependence.
+
+    References:
+        Björck (1996), "Numerical methods for least squares problems", §2.2: the loss in the normal equations.
+    """
+
+    root: Float[Array, "axes features"]
+    rounding: Float[Array, " features"]
+    """Of each feature's values."""
+
+    @classmethod
+    def along(cls, axes: Array, covariance: Array, mean: Array, unit: Array) -> "Factored":
+        """From the covariance of `axes` times the features, which are in their units."""
+        spread = jnp.sqrt(jnp.maximum(jnp.diag(covariance), jnp.finfo(unit.dtype).tiny))
+        values, vectors = jnp.linalg.eigh(covariance / spread[:, None] / spread[None])
+        root = jnp.sqrt(jnp.maximum(values, 0))[:, None] * matmul(vectors.T, spread[:, None] * axes)
+        return cls(root, jnp.finfo(unit.dtype).eps * jnp.abs(mean) / unit)
+
+    @property
+    def matrix(self) -> Float[Array, "features features"]:
+        return matmul(self.root.T, self.root)
+
+    def times(self, vectors: Array) -> Array:
+        return matmul(self.root.T, matmul(self.root, vectors))
+
+    def inverse(self, free: Array) -> Inverse:
+        mask = free.astype(self.root.dtype)
+        stacked = jnp.concatenate([finite_or_zero(self.root) * mask[None], jnp.diag(1 - mask)])
+        _, spreads, axes = jnp.linalg.svd(stacked, full_matrices=False)
+        noise = _ROUNDING_MARGIN * jnp.linalg.norm(axes * (mask * self.rounding)[None], axis=1)
+        seen = spreads > noise + _ARITHMETIC_MARGIN * jnp.finfo(spreads.dtype).eps * spreads[0]
+        return _filtered_inverse(free, axes.T, spreads**2, seen)
 
 
 class Dense(eqx.Module):
@@ -59,11 +134,7 @@ class Dense(eqx.Module):
         mask = free.astype(self.matrix.dtype)[:, None]
         values, vectors = jnp.linalg.eigh(mask * mask.T * self.matrix + jnp.diag(1 - mask[:, 0]))
         seen = values > jnp.finfo(values.dtype).eps * (8 + 2 * values[-1])
-
-        def filtered(gains: Array) -> Callable[[Array], Array]:
-            return lambda columns: mask * matmul(vectors, gains[:, None] * matmul(vectors.T, mask * columns))
-
-        return Inverse(filtered(jnp.where(seen, 1 / values, 0)), filtered((~seen).astype(values.dtype)))
+        return _filtered_inverse(free, vectors, values, seen)
 
 
 class Identity(eqx.Module):

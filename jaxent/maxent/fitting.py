@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_count, check_key, check_number, deliver, is_traced, refuse_gradients
@@ -15,23 +16,29 @@ from jaxent._base.compiling import compiled
 from jaxent._base.control import unless
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
-from jaxent._base.frozen import freeze
+from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
+from jaxent._base.jumps import has_jumps
 from jaxent._base.sharding import mesh_of
 from jaxent._base.trees import entry_names, flatten, unflatten
 from jaxent.engine.adaptation.warmup import default_chains, working_bytes
+from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.estimators.score import follow_law
-from jaxent.engine.targets.space import MOVING_SUPPORT, make_space
+from jaxent.engine.random import seed_from
+from jaxent.engine.state import Vectors
+from jaxent.engine.targets.space import MOVING_SUPPORT, Space, make_space
 from jaxent.engine.targets.supports import sharp_supports
 from jaxent.engine.targets.target import check_start, flat_potential, freeze_potential
 from jaxent.maxent.constraints import Constraints, has_inequalities, read_targets
-from jaxent.maxent.curvature import LARGEST_DENSE
+from jaxent.maxent.curvature import LARGEST_DENSE, Moments
 from jaxent.maxent.model import Model
+from jaxent.maxent.quadrature import solve_on_a_grid
 from jaxent.maxent.report import make_report
+from jaxent.maxent.resolution import far_changes, is_lost
 from jaxent.maxent.scaffold import erect
-from jaxent.maxent.solver import Settings, Solution, follow_targets, multiplier_errors, solve
+from jaxent.maxent.solver import Settings, Solution, Verdict, follow_targets, multiplier_errors, solve
 from jaxent.maxent.tilted import Tilted
-from jaxent.maxent.warm import least_states, scatter_chains
+from jaxent.maxent.warm import Warm, least_states, scatter_chains
 
 
 def fit(
@@ -60,6 +67,7 @@ def fit(
         support: a support for the whole point, or a pytree of them.
         base: the potential of the law that is to be changed as little as possible. The default is flat.
         tolerance: for each residual, as a share of its feature's standard deviation. The cost grows as 1/tolerance².
+            A probability must also be within 10 tolerances of its own size.
         max_steps: the most states that one iteration may take from each chain.
         chains: the default suits the device. Fewer, down to 64, settle sooner under a dear potential.
         devices: as in `jaxent.sample`. Each takes a share of every sample.
@@ -93,44 +101,74 @@ def fit(
     check_memory(needed, f"{count - 1:,} constraints on {space.size:,} coordinates", "Use fewer.")
 
     settings = Settings(*jax.device_put(tuple(map(np.float32, (tolerance, states, max(max_steps, states))))))
-    law, fixed = dataclasses.replace(law, mesh=mesh_of(devices)), constant(constraints)
-
-    def start(law: Tilted) -> Any:
-        return scatter_chains(law, key, chains).measure(law.multipliers, settings.effort)  # type: ignore[arg-type]
-
-    with checkpointing(checkpoint, (law, fixed, settings, key, chains)):
-        if base is None:
-            first = start(erect(law, fixed))
-        else:  # A proper base is its own start.
-            first = start(law)
-            first = unless(first[0].settled, first, lambda: start(erect(law, fixed)))
-        solution = solve(fixed, first, settings, inequalities=has_inequalities(targets), progress=progress)
-    source: Any = solution.source
-    law = dataclasses.replace(source.law, potential=potential, features=frozen, mesh=None)
+    fixed = constant(constraints)
+    inequalities = has_inequalities(targets)
+    law = dataclasses.replace(law, mesh=mesh_of(devices), has_jumps=has_jumps(constant(frozen), space.start))
+    if law.has_jumps and space.size == 1:
+        law = dataclasses.replace(law, mesh=None)
+        solution, ensemble = solve_on_a_grid(law, fixed, settings.tolerance, inequalities, key, chains)
+    else:
+        with checkpointing(checkpoint, (law, fixed, settings, key, chains)):
+            first = _first_sample(law, fixed, settings, key, chains, base is not None)
+            solution = solve(fixed, first, settings, inequalities=inequalities, progress=progress)
+        assert isinstance(solution.source, Warm)
+        ensemble = solution.source.ensemble
+    assert isinstance(ensemble.target, Tilted)
+    law = dataclasses.replace(ensemble.target, potential=potential, features=frozen, mesh=None)
     if is_traced((constraints, law)):
-        effort, spacing = (jnp.ceil(count).astype(jnp.int32) for count in (solution.effort, source.relaxation_time / 2))
-        mean = jnp.append(follow_law(solution.moments.mean[:-1], law, frozen, source.walk, effort, spacing), 0)
-        law = law.at(follow_targets(solution, constraints, mean))
-    model = _model(solution, fixed, law, findings, key)
+        effort = jnp.ceil(solution.effort).astype(jnp.int32)
+        mean = follow_law(solution.moments.mean[:-1], law, frozen, ensemble.walk, effort, ensemble.transitions_in(0.5))
+        law = law.at(follow_targets(solution, constraints, jnp.append(mean, 0)))
+    model = _model(solution, fixed, ensemble._replace(target=law), findings, key)
     return deliver(model, model.report.converged, lambda: str(model.report), throw=throw, fatal=True)
 
 
+def _first_sample(
+    law: Tilted, constraints: Constraints, settings: Settings, key: PRNGKeyArray, chains: int, has_base: bool
+) -> tuple[Warm, Moments]:
+    """Under the base if that is proper, and otherwise under a scaffold."""
+    start = lambda law: scatter_chains(law, key, chains).measure(law.multipliers, jnp.asarray(settings.effort))
+    scaffolded = lambda: start(erect(law, constraints))
+    if not has_base:
+        return scaffolded()
+    first = start(law)
+    return unless(first[0].settled, first, scaffolded)
+
+
 @compiled("glue")
-def _prepare(base: Any, space: Any, features: Any, given: Constraints) -> tuple[Tilted, Constraints, Array, Array]:
-    scaffold = (-np.inf, np.inf, True, 0)
-    constraints = Constraints(*(jnp.append(a, jnp.asarray(b, a.dtype)) for a, b in zip(given, scaffold, strict=True)))
+def _prepare(
+    base: Frozen, space: Space, features: Frozen, given: Constraints
+) -> tuple[Tilted, Constraints, Array, Array]:
+    scaffold = Constraints(-np.inf, np.inf, True, 0)  # type: ignore[arg-type]
+    constraints = jax.tree.map(
+        lambda column, last: jnp.append(column, jnp.asarray(last, column.dtype)), given, scaffold
+    )
     origin = space.origin()
     law = Tilted(base, space, features, jax.lax.stop_gradient(constraints.value), origin, jnp.full_like(origin, 0.5))
     return law, constraints, law.inspect_start(), jnp.isfinite(flatten(law.real_features(space.start)))
 
 
 @compiled("setup")
-def _model(solution: Solution, constraints: Constraints, law: Tilted, findings: Array, key: Array) -> Model:
-    source: Any = solution.source
-    like = source.law.features.output
-    solution = solution._replace(verdict=jnp.where(findings.all(), solution.verdict, 2))
+def _model(solution: Solution, constraints: Constraints, ensemble: Ensemble, findings: Array, key: Array) -> Model:
+    law = ensemble.target
+    assert isinstance(law, Tilted)
+    like = law.features.output
+    verdict = _verdict(solution, constant(law), ensemble.walk.chains.position)
+    solution = solution._replace(verdict=jnp.where(findings.all(), verdict, Verdict.START.value))
     named, errors = (unflatten(array[:-1], like) for array in (law.multipliers, multiplier_errors(solution)))
-    ensemble = source.ensemble._replace(target=law)
-    return Model(
-        named, errors, make_report(solution, constraints, like), ensemble, jax.random.bits(key, (2,), "uint32")
-    )
+    return Model(named, errors, make_report(solution, constraints, like), ensemble, seed_from(key))
+
+
+def _verdict(solution: Solution, law: Tilted, position: Vectors) -> Array:
+    """The solver's, unless it could not see what the features do."""
+    points = jax.vmap(law.space.point)(position.T)
+    changes = far_changes(lambda x: jnp.append(flatten(law.real_features(x)), 0), points)
+    is_constant = solution.moments.stderr == 0
+    is_unreached = jnp.any(is_constant & (solution.step.residual != 0) & (changes != 0).any(1)) & ~solution.is_met
+    verdict = jnp.where(is_unreached, Verdict.UNREACHED.value, solution.verdict)
+    if law.has_jumps:  # Indicators that sum to one on the support need not do so beyond it.
+        return verdict
+    # A law that has collapsed in pursuit of impossible targets makes any features look dependent.
+    is_open = solution.is_met | (solution.verdict == Verdict.DEPENDENT) | (solution.verdict == Verdict.STALLED)
+    is_hidden = is_open & is_lost(solution, jnp.where(is_constant[:, None], 0, changes))
+    return jnp.where(is_hidden, Verdict.PRECISION.value, verdict)

@@ -1,5 +1,6 @@
 """A fitted law of maximum entropy."""
 
+import dataclasses
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxent._base.checks import check_key, deliver, refuse_gradients
 from jaxent._base.compiling import inside_a_trace
 from jaxent._base.errors import InputError
+from jaxent._base.frozen import freeze
 from jaxent._base.gradients import constant
 from jaxent._base.measured import Measured
 from jaxent._base.precision import as_floats
@@ -20,12 +23,14 @@ from jaxent._base.trees import flatten
 from jaxent.engine.ensemble import Ensemble, estimate_mean, independent_draws, resume
 from jaxent.engine.estimators.annealing import log_normaliser
 from jaxent.engine.estimators.expectation import Estimate, answer, ask
+from jaxent.engine.kernels.inversion import Inversion
 from jaxent.engine.random import key_from
 from jaxent.engine.targets.laws import Law
-from jaxent.engine.targets.space import make_space
+from jaxent.engine.targets.space import Space, make_space
 from jaxent.engine.targets.target import Target
 from jaxent.maxent.report import Report
 
+_NO_TABLE_GRADIENT = "A law of one number whose features jump differentiates only through its own `expect`."
 _normalisers: dict[int, "Measured"] = {}  # By the model's identity, for as long as it lives.
 
 
@@ -82,6 +87,8 @@ class Model(Law):
         if id(self) in _normalisers:
             return _normalisers[id(self)]
         ensemble = refuse_gradients(self._ensemble, "The log normaliser cannot be differentiated.")
+        if isinstance(ensemble.walk.kernel, Inversion):
+            return ensemble.walk.kernel.log_normaliser
         value, stderr, converged = log_normaliser(ensemble, key_from(self._key))
         explain = lambda: "The log normaliser did not converge: the law is too far from any Gaussian for annealing."
         result = deliver(
@@ -102,14 +109,18 @@ class Model(Law):
     def entropy(self) -> Measured:
         """−E[log density], in nats, with its standard error."""
         normaliser = self.log_normaliser
-        mean, stderr = estimate_mean(
-            self._ensemble, _Surprise(self._ensemble.target), key_from(self._key)
-        )
+        mean, stderr = estimate_mean(self._ensemble, _Surprise(self._ensemble.target), key_from(self._key))
         return Measured(normaliser.value + mean, jnp.hypot(normaliser.stderr, stderr))
 
     def _as_target(self, init: Any) -> Target:
         law = self._ensemble.target
         space = law.space
+        kernel = self._ensemble.walk.kernel
+        if isinstance(kernel, Inversion):  # Chains could not cross its jumps, so they move in its normal score.
+            score = make_space(jnp.zeros((), space.dtype), None)
+            kernel = refuse_gradients((law, kernel), _NO_TABLE_GRADIENT)[1]
+            view = freeze(_at_score, score.start, (constant(space), constant(kernel)), name="model")
+            return Target(freeze(_half_square, score.start, name="model"), dataclasses.replace(score, view=view))
         if init is not None:
             space = make_space(self._point(init), space.prefix.unflatten(space.supports))
         return Target(_Potential(law), space)
@@ -123,6 +134,14 @@ class Model(Law):
 
     def __repr__(self) -> str:
         return f"A law of maximum entropy\n{self.report}"
+
+
+def _half_square(score: Array) -> Array:
+    return score**2 / 2
+
+
+def _at_score(score: Array, space: Space, kernel: Inversion) -> PyTree[Array]:
+    return space.point(kernel.quantile(score[None]))
 
 
 class _Potential(eqx.Module):

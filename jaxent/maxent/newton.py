@@ -14,11 +14,13 @@ from jax import Array
 from jaxent._base.control import select
 from jaxent._base.precision import matmul
 from jaxent.maxent.constraints import Constraints
-from jaxent.maxent.curvature import Dense, Inverse, Moments
+from jaxent.maxent.curvature import Dense, Factored, Inverse, Moments
 
 CUTS = 32
 _ROUNDS = 5
 _FARTHEST = 1e6  # Residuals are scaled down to this many standard deviations, so that their squares stay finite.
+_LARGEST_SLACK = 0.02
+"""In standard deviations. A round target such as 100 need not have been rounded at all."""
 
 
 class Cuts(NamedTuple):
@@ -46,8 +48,8 @@ class Step(NamedTuple):
     """The part of the residual that no multiplier can change."""
     proper: Array
     """The present multipliers are within the cuts."""
-    resolved: Array
-    """Features that look dependent near the chains are dependent far from them too."""
+    excused: Array
+    """The largest part of a residual that was put down to the rounding of the targets, and left out."""
 
 
 def _foreseen_sides(constraints: Constraints, moments: Moments, matrix: Array, now: Array) -> Array:
@@ -72,7 +74,7 @@ def _unbounded(
     equal = constraints.lower == constraints.upper
     side = jnp.where(equal, 0, jnp.sign(jnp.where(multipliers == 0, residual, multipliers)))
     now, goal = multipliers * moments.unit, constraints.value * moments.unit
-    if inequalities and isinstance(moments.curvature, Dense):
+    if inequalities and isinstance(moments.curvature, Dense | Factored):
         # A step that meets some bounds breaks others. Finding that out from the next sample would cost an iteration.
         foreseen = _foreseen_sides(constraints, moments, moments.curvature.matrix, now)
         loose = ~equal & ~constraints.fixed
@@ -129,17 +131,22 @@ def newton_step(
     """`worst_cuts(change)` gives the `CUTS` cuts that a change breaks most. The step is no longer than `radius`."""
     unit, curvature = moments.unit, moments.curvature
     target, binding = constraints.binding(multipliers, moments.mean)
-    residual = (moments.mean - target) / unit
+    residual = (moments.mean - target + jnp.where(binding, moments.remainder - constraints.remainder, 0)) / unit
     tamed = residual / jnp.maximum(jnp.abs(residual).max() / _FARTHEST, 1)
     newton, free, side = _unbounded(constraints, moments, multipliers, tamed, binding, inequalities)
     inverse = curvature.inverse(free)
+    # Shares that sum to 0.999 cannot be met, but rounding explains that.
+    unseen = inverse.unseen(residual[:, None])[:, 0]
+    slack = jnp.minimum(constraints.slack / unit, _LARGEST_SLACK)
+    excused = jnp.where(jnp.sum(unseen**2) <= jnp.sum(jnp.abs(unseen) * slack), unseen, 0)
     squared = lambda step: jnp.maximum(jnp.sum(step * curvature.times(step[:, None])[:, 0]), 0)
     wanted = squared(newton)
     share = jnp.minimum(radius * jax.lax.rsqrt(wanted), 1)
-    step, proper, resolved = share * newton, jnp.ones((), bool), jnp.ones((), bool)
+    step = share * newton
+    proper = jnp.ones((), bool)
     if worst_cuts is not None:
         shorter, cuts = _within_cuts(
-            step, inverse, unit, share * jnp.sqrt(wanted), worst_cuts, isinstance(curvature, Dense)
+            step, inverse, unit, share * jnp.sqrt(wanted), worst_cuts, isinstance(curvature, Dense | Factored)
         )
         # Where taking down the scaffold breaks a cut, making up for it can call for a far longer step. Take part of it.
         part = jnp.minimum(1.5 * share * jnp.sqrt(wanted / jnp.maximum(squared(shorter), 1e-30)), 1)
@@ -149,8 +156,6 @@ def newton_step(
         # Or no step can make up for it. Then the plain step, as far as it may go, is the better one.
         step, share = select(plain > fits * part, (plain * step, plain * share), (fits * shorter, fits * part * share))
         proper = jnp.all(cuts.least <= 0)
-        hidden = jnp.linalg.norm(inverse.unseen(cuts.rows), axis=0)
-        resolved = jnp.all(hidden <= 0.02 * jnp.linalg.norm(cuts.rows, axis=0))
     after = multipliers + step / unit
     strayed = (side * after < 0) & (side * multipliers >= 0)
     after = jnp.where(free, jnp.where(strayed, 0, after), jnp.where(share == 1, constraints.value, after))
@@ -161,11 +166,11 @@ def newton_step(
         slope=jnp.sum(step * residual),
         wanted=wanted,
         allowed=jnp.where(wanted > radius**2, wanted, length),
-        residual=residual,
+        residual=residual - excused,
         free=binding,
-        unseen=inverse.unseen(residual[:, None])[:, 0],
+        unseen=unseen - excused,
         proper=proper,
-        resolved=resolved,
+        excused=jnp.abs(excused).max(),
     )
 
 

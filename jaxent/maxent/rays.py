@@ -16,6 +16,7 @@ from jaxent._base.precision import matmul
 from jaxent.engine.state import Chains, finite_or_zero
 from jaxent.engine.targets.layout import over_chains
 from jaxent.engine.targets.target import Target
+from jaxent.maxent.curvature import root_mean_square
 from jaxent.maxent.newton import CUTS, Cuts
 from jaxent.maxent.tilted import Tilted
 
@@ -76,7 +77,7 @@ def _cuts(law: Tilted, chains: Chains, rays: Rays) -> tuple[Cuts, Array]:
     rows = values[:, chains.count :] - near[:, rays.origin]
     rise = base[chains.count :] - base[rays.origin] + matmul(law.multipliers, rows)
     # So high that a bump out there would not show in any feature's mean.
-    spread = near[:-1].std(1, keepdims=True)
+    spread = root_mean_square(near[:-1] - near[:-1].mean(1, keepdims=True))[:, None]
     excess = jnp.max(jnp.where(spread > 0, jnp.abs(rows[:-1]) / spread, 0), axis=0)
     floor = jnp.where(rays.distance >= 16, 4 + jnp.log(rays.distance) + jnp.log1p(excess), -jnp.inf)
     needed = jnp.maximum(jnp.where(rise > 2, jnp.minimum(_KEPT_SHARE * rise, 100), -jnp.inf), floor)

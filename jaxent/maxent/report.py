@@ -16,7 +16,8 @@ from jaxent.maxent.solver import Solution, Verdict
 
 _ROWS = 12
 _ADVICE = {
-    Verdict.START: "The features are NaN or infinite near `init`: {}. Declare where they are defined with `support=`.",
+    Verdict.START: "The features are NaN or overflow near `init`: {}. Declare where they are defined with `support=`, "
+    "or use a larger unit.",
     Verdict.DEPENDENT: "These features are constant or depend on each other, and their targets disagree: {}. Correct "
     "the targets, or drop a feature.",
     Verdict.INFEASIBLE: "No law on this support meets these targets together: {}. Look for a negative variance, a mean "
@@ -27,8 +28,11 @@ _ADVICE = {
     "grows in every direction, such as a second moment, or give a `base` or a bounded `support`.",
     Verdict.MIXING: "The chains could not settle while the fit pursued {}. The targets may be out of reach or nearly "
     "so, which splits the law into separate spikes; or the density is improper.",
-    Verdict.PRECISION: "Some of {} are too nearly dependent for this floating-point type. Centre the features, use "
-    "orthogonal polynomials, or use float64.",
+    Verdict.PRECISION: "Some of {} are too nearly dependent for this floating-point type, whose rounding hides what "
+    "tells them apart. Centre the features, as in (x − mean)ⁿ, or use float64. For the raw moments of one number, "
+    "`marginals.from_moments` does that for you.",
+    Verdict.UNREACHED: "The chains never came to where these change: {}. For so rare an event, draw from a law that "
+    "reaches it, and pass the draws with their importance weights to `maxent.reweight`.",
     Verdict.BUDGET: "The errors of {} stayed above the tolerance within `max_steps`. Raise either. A feature with an "
     "infinite variance never meets it.",
     Verdict.STALLED: "The iteration stalled with {} unmet. The targets may be out of reach, or nearly so.",
@@ -76,6 +80,8 @@ class Report(eqx.Module):
         if faulty := self.at_fault:
             listed = ", ".join(faulty[:8]) + (f" and {len(faulty) - 8:,} more" if len(faulty) > 8 else "")
             lines.append(textwrap.fill(_ADVICE[Verdict(int(self._verdict))].format(listed), 110))
+        if self._verdict == Verdict.ROUNDED:
+            lines.append("Some targets disagree by their rounding, as shares that sum to 0.999 do, and were moved.")
         shown = np.sort(np.argsort(-np.nan_to_num(np.asarray(self._misfit), nan=np.inf))[:_ROWS])
         width = max(10, *(len(names[i]) for i in shown))
         lines.append(f"  {'constraint':{width}}{'target':>14}{'achieved':>14}{'± error':>10}")
@@ -98,11 +104,12 @@ def make_report(solution: Solution, constraints: Constraints, like: Any) -> Repo
         Verdict.DEPENDENT: jnp.abs(step.unseen),
         Verdict.INFEASIBLE: jnp.abs(multipliers) * moments.unit * (1 + misfit),
         Verdict.SPREADING: (moments.stderr > 0).astype(misfit.dtype),
-        Verdict.PRECISION: jnp.abs(multipliers) * moments.unit,
-        Verdict.BUDGET: (moments.stderr / moments.unit) ** 4,
+        Verdict.PRECISION: step.free.astype(misfit.dtype),
+        Verdict.UNREACHED: jnp.where(moments.stderr > 0, 0, jnp.sign(misfit)),
+        Verdict.BUDGET: (moments.strictness * moments.stderr / moments.unit) ** 4,
     }
     blame = jnp.select([verdict == code for code in blames], list(blames.values()), misfit**2)
     target = constraints.binding(multipliers, moments.mean)[0]
     trees = (unflatten(array[:count], like) for array in (target, moments.mean, moments.stderr))
-    converged = verdict == Verdict.CONVERGED
+    converged = solution.is_met
     return Report(converged, *trees, solution.iterations, solution.trace, verdict, blame[:count], misfit[:count])  # type: ignore[call-arg]

@@ -1,5 +1,6 @@
 """`maxent.reweight`: the same solver, on draws that are already there."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,67 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from jaxent._base.checks import check_count, check_key, check_number, deliver, is_traced, refuse_gradients
 from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
-from jaxent._base.frozen import freeze
-from jaxent._base.precision import as_floats, matmul
+from jaxent._base.frozen import Frozen, freeze
+from jaxent._base.precision import as_floats, is_number_list
 from jaxent._base.sharding import shardable
 from jaxent._base.trees import entry_names, flatten, unflatten
 from jaxent.maxent.constraints import Constraints, has_inequalities, read_targets
-from jaxent.maxent.curvature import LARGEST_DENSE, Dense, Moments, Stored, unit_of
+from jaxent.maxent.finite import Finite
 from jaxent.maxent.report import Report, make_report
-from jaxent.maxent.solver import Settings, Solution, follow_targets, multiplier_errors, solve
+from jaxent.maxent.resolution import far_changes, is_lost
+from jaxent.maxent.solver import Settings, Solution, Verdict, follow_targets, multiplier_errors, solve
 
 _GROUPS = 256
+_LARGE_OFFSET = 8
+"""In standard deviations, of a feature's mean from zero."""
 _NO_GRADIENT = "`reweight` differentiates in its targets only. Wrap whatever else it reads in `jax.lax.stop_gradient`."
-
-
-class Finite(eqx.Module):
-    """The solver's source for a law on finitely many points, whose moments are exact."""
-
-    values: Array
-    """(features, points), less `centre`."""
-    centre: Array
-    log_prior: Array
-    multipliers: Array
-    size = 1
-    worst_cuts = None
-
-    @property
-    def settled(self) -> Array:
-        return jnp.ones((), bool)
-
-    def weights(self, multipliers: Array) -> Array:
-        return jax.nn.softmax(self.log_prior - matmul(multipliers, self.values))
-
-    def lowest(self, directions: Array, origin: Array) -> Array:
-        heights = matmul(directions, self.values + (self.centre - origin)[:, None])
-        return heights.min(1, where=self.log_prior[None] > -jnp.inf, initial=jnp.inf)
-
-    def measure(self, multipliers: Array, effort: Any = None) -> tuple["Finite", Moments]:
-        return _measure(self, multipliers)
-
-
-@compiled("setup")
-def _measure(source: Finite, multipliers: Array) -> tuple[Finite, Moments]:
-    weights = source.weights(multipliers)[None]
-    shift = jnp.sum(weights * source.values, axis=1)
-    deviations = source.values - shift[:, None]
-    unit = unit_of(source.centre + shift, jnp.sum(weights * deviations**2, axis=1))
-    root = jnp.sqrt(weights) * deviations / unit[:, None]
-    curvature = Dense(matmul(root, root.T)) if len(root) <= LARGEST_DENSE else Stored(root)
-    zeros = jnp.zeros_like(unit)
-    moments = Moments(source.centre + shift, unit, zeros, zeros[:, None], curvature)
-    return eqx.tree_at(lambda source: source.multipliers, source, multipliers), moments
-
-
-@compiled("setup")
-def finite_source(values: Array, prior: Array, multipliers: Array) -> Finite:
-    """From (features, points) and the points' weights."""
-    centre = values[:, 0] + jnp.mean(values - values[:, :1], axis=1)
-    return Finite(values - centre[:, None], centre, jnp.log(prior), jax.lax.stop_gradient(multipliers))
 
 
 class Reweighted(eqx.Module):
@@ -113,29 +72,29 @@ def reweight(
     """Weigh existing draws so that their weighted mean of `features` is `targets`.
 
     Args:
-        draws: a pytree whose leaves share a leading axis, one entry for each draw.
+        draws: a pytree whose leaves share a leading axis, one entry for each draw. Integers keep their type.
         weights: the draws' present weights, if they are not equal.
 
     The other arguments are those of `fit`.
     """
     check_number(tolerance, "tolerance")
-    draws = as_floats(draws, "draws")
+    draws, dtype = _read_draws(draws)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(draws)}
     if len(lengths) > 1 or min(lengths) < (2,):
         raise InputError(f"The leaves of `draws` must share a leading axis of at least 2, not {sorted(lengths)}.")
-    (count,), dtype = lengths.pop(), jax.tree.leaves(draws)[0].dtype
+    (count,) = lengths.pop()
     prior = as_floats(np.ones(count) if weights is None else weights, "weights").astype(dtype)
     if prior.shape != (count,) or not (is_traced(prior) or (np.min(prior) >= 0 and 0 < np.sum(prior) < np.inf)):
         raise InputError(f"`weights` must be {count:,} finite numbers, none negative and not all zero.")
     frozen = freeze(features, jax.tree.map(lambda leaf: leaf[0], draws), name="features")
     constraints = read_targets(targets, frozen.output, dtype)
-    values = _values(*refuse_gradients((frozen, draws), _NO_GRADIENT))
+    values = _values(*refuse_gradients((frozen, draws), _NO_GRADIENT), dtype)
     if not is_traced(values) and not np.isfinite(values).all():
         feature, draw = np.argwhere(~np.isfinite(values))[0]
         name = entry_names(frozen.output, "feature")[feature]
         raise InputError(f"The feature {name} is not finite for draw {draw}. Drop or mend that draw.")
     fixed = jax.lax.stop_gradient(constraints)
-    source = finite_source(values, refuse_gradients(prior, _NO_GRADIENT), fixed.value)
+    source = _source(values, refuse_gradients(prior, _NO_GRADIENT), fixed)
     settings = Settings(tolerance, 1.0, math.inf)
     solution = solve(fixed, source.measure(fixed.value), settings, inequalities=has_inequalities(targets))
     multipliers = solution.source.multipliers
@@ -145,10 +104,38 @@ def reweight(
     return deliver(result, result.report.converged, lambda: str(result.report), throw=throw, fatal=True)
 
 
+def _read_draws(draws: PyTree) -> tuple[PyTree[Array], np.dtype]:
+    """The draws, and the type of the real ones. Identifiers and categories stay whole."""
+    reals = as_floats(draws, "draws")
+
+    def keep(given: object, real: Array) -> Array:
+        array = given if isinstance(given, Array) else np.asarray(given)
+        if jnp.issubdtype(array.dtype, jnp.floating):
+            return real
+        narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+        if isinstance(array, np.ndarray) and (array.astype(narrow) != array).any():
+            raise InputError(
+                "`draws` holds integers beyond 32 bits, which JAX would change. Leave them out, and apply the weights "
+                'to them yourself, or turn on 64 bits with jax.config.update("jax_enable_x64", True).'
+            )
+        return jnp.asarray(array.astype(narrow))
+
+    return jax.tree.map(keep, draws, reals, is_leaf=is_number_list), jax.tree.leaves(reals)[0].dtype
+
+
+def _vector(features: Frozen, dtype: np.dtype, draw: PyTree[Array]) -> Float[Array, " features"]:
+    return flatten(jax.tree.map(lambda leaf: leaf.astype(dtype), features(draw)))
+
+
+@compiled("setup", "dtype")
+def _values(features: Frozen, draws: PyTree[Array], dtype: np.dtype) -> Float[Array, "features draws"]:
+    return jax.vmap(functools.partial(_vector, features, dtype), out_axes=1)(draws)
+
+
 @compiled("setup")
-def _values(features: Any, draws: Any) -> Array:
-    dtype = jax.tree.leaves(draws)[0].dtype
-    return jax.vmap(lambda x: flatten(jax.tree.map(lambda leaf: leaf.astype(dtype), features(x))), out_axes=1)(draws)
+def _source(values: Float[Array, "features draws"], prior: Float[Array, " draws"], constraints: Constraints) -> Finite:
+    centre = values[:, 0] + jnp.mean(values - values[:, :1], axis=1)
+    return Finite.of(values, centre, jnp.log(prior), constraints)
 
 
 @compiled("setup")
@@ -160,5 +147,10 @@ def _result(solution: Solution, constraints: Constraints, multipliers: Array, fe
     terms = jnp.pad(terms, ((0, 0), (0, -terms.shape[1] % _GROUPS))).reshape(len(terms), -1, _GROUPS).sum(1)
     errors = multiplier_errors(solution._replace(moments=moments._replace(scatter=terms / moments.unit[:, None])))
     named, errors = (unflatten(array, features.output) for array in (multipliers, errors))
+    # Features may well depend on each other on these draws alone. So only those with a large offset are doubted.
+    changes = far_changes(functools.partial(_vector, features, weights.dtype), draws)
+    has_offset = jnp.any((jnp.abs(moments.mean) > _LARGE_OFFSET * moments.unit) & (source.leaps == 0))
+    verdict = jnp.where(has_offset & is_lost(solution, changes), Verdict.PRECISION.value, solution.verdict)
+    solution = solution._replace(verdict=verdict)
     report = make_report(solution, constraints, features.output)
     return Reweighted(weights, 1 / jnp.sum(weights**2), named, errors, report, draws)

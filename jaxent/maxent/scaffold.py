@@ -16,6 +16,7 @@ from jaxent._base.control import select
 from jaxent.engine.random import gaussian, key_at
 from jaxent.engine.state import finite_or_zero
 from jaxent.maxent.constraints import Constraints
+from jaxent.maxent.curvature import root_mean_square
 from jaxent.maxent.tilted import Tilted
 
 _PAIRS = 32
@@ -43,7 +44,7 @@ def erect(law: Tilted, constraints: Constraints) -> Tilted:
         inside = law.inside(position)
         values = law.values(jnp.where(inside[None], position, origin[:, None]))
         mean = values.mean(1, where=inside[None])
-        unit = jax.lax.stop_gradient(values.std(1, where=inside[None]))
+        unit = root_mean_square(jax.lax.stop_gradient(jnp.where(inside[None], values - mean[:, None], 0)))
         residual = jnp.where(constraints.fixed, 0, mean - jax.lax.stop_gradient(constraints.nearest(mean)))
         # A feature that misses its target and does not vary counts as far off, or collapsing would look like progress.
         residual = jnp.where(unit > 0, residual / jnp.where(unit > 0, unit, 1), 1e3 * jnp.sign(residual))

@@ -17,6 +17,8 @@ from jaxent.maxent.curvature import Moments
 from jaxent.maxent.newton import Cuts, Step, newton_step
 
 MOST_ITERATIONS = 80
+_NOTEWORTHY = 3e-5
+"""In standard deviations. Targets that disagree by less do so through the floating-point type."""
 
 
 class Verdict(enum.IntEnum):
@@ -31,6 +33,9 @@ class Verdict(enum.IntEnum):
     PRECISION = 8
     BUDGET = 9
     STALLED = 10
+    ROUNDED = 11
+    """Converged, to targets that disagree by their rounding."""
+    UNREACHED = 12
 
 
 class Source(Protocol):
@@ -81,6 +86,10 @@ class Solution(NamedTuple):
     trace: Array
     """The paper's convALG: the squared norm of the residuals at each iteration."""
 
+    @property
+    def is_met(self) -> Array:
+        return (self.verdict == Verdict.CONVERGED) | (self.verdict == Verdict.ROUNDED)
+
 
 def _largest_noise(count: int) -> float:
     """About the largest of `count` residuals that carry the noise of two samples, in standard errors of one."""
@@ -90,7 +99,7 @@ def _largest_noise(count: int) -> float:
 @compiled("glue")
 def _open(source: Source, moments: Moments, settings: Settings) -> Solution:
     zero, zeros, yes = jnp.zeros((), moments.mean.dtype), jnp.zeros_like(moments.mean), jnp.ones((), bool)
-    step = Step(zeros, zero, zero, zero, zero, zeros, zeros > 0, zeros, yes, yes)
+    step = Step(zeros, zero, zero, zero, zero, zeros, zeros > 0, zeros, yes, zero)
     effort, trace = jnp.asarray(settings.effort, jnp.float32), jnp.full(MOST_ITERATIONS + 1, jnp.nan, zero.dtype)
     radius, streaks = zero + 1 + math.sqrt(source.size), jnp.zeros(4, jnp.int32)
     return Solution(source, moments, step, jnp.int32(0), yes, jnp.int32(-1), radius, effort, effort, streaks, trace)
@@ -103,15 +112,16 @@ def _decide(
     """Keep the trial if the dual fell, judge the point that results, and propose the next step."""
     last, (_, seen), first = old.step, trial, old.iterations < 0
     finite = jnp.all(jnp.isfinite(seen.mean + seen.stderr + seen.unit))
-    target = old.moments.mean - last.residual * old.moments.unit
     change = jnp.where(last.free, last.change, 0)
-    rise = jnp.sum(change * (target - seen.mean))
+    moved = (seen.mean - old.moments.mean) + (seen.remainder - old.moments.remainder)
+    missed = moved + last.residual * old.moments.unit
+    rise = -jnp.sum(change * missed)
     blur = jnp.linalg.norm(jnp.sum((change * seen.unit)[:, None] * seen.scatter, axis=0))
     # The dual is convex, so it fell if its slope at the end of the step is no steeper than at the start. A rise far
     # below one nat is no reason to turn back.
     fell = rise <= jnp.maximum(last.slope, last.length**2) + 4 * blur + 0.05
     # Among many coordinates, the gains of most can hide that a few have dropped into a far well.
-    farthest = jnp.abs(jnp.where(last.free, seen.mean - target, 0) / old.moments.unit).max()
+    farthest = jnp.abs(jnp.where(last.free, missed, 0) / old.moments.unit).max()
     kept = first | (finite & fell & (farthest <= 2 * jnp.abs(last.residual).max() + 1))
     source, moments, effort = select(kept, (*trial, old.next_effort), (old.source, old.moments, old.effort))
     radius = jnp.where(kept, jnp.where(last.wanted > old.radius**2, 3 * old.radius, old.radius), 0.3 * last.length)
@@ -119,8 +129,9 @@ def _decide(
     step = newton_step(constraints, moments, multipliers, radius, source.worst_cuts, inequalities)
 
     tolerance = jnp.asarray(settings.tolerance, radius.dtype)
-    count, worst = jnp.maximum(step.free.sum(), 1).astype(radius.dtype), jnp.abs(step.residual).max()
-    variance = jnp.max(jnp.where(constraints.fixed, 0, moments.stderr / moments.unit)) ** 2
+    count = jnp.maximum(step.free.sum(), 1).astype(radius.dtype)
+    worst = jnp.abs(step.residual * moments.strictness).max()
+    variance = jnp.max(jnp.where(constraints.fixed, 0, moments.strictness * moments.stderr / moments.unit)) ** 2
     enough = (tolerance / _largest_noise(len(multipliers))) ** 2
     unpinned = jnp.any(constraints.fixed & (multipliers != constraints.value))
     # Nearly dependent features can each be close while the law is far off. The decrement sees that.
@@ -156,8 +167,8 @@ def _decide(
     done = met & (~gaining | (iterations >= MOST_ITERATIONS))
     verdicts = {
         Verdict.START: first & ~finite,
-        Verdict.CONVERGED: done & step.resolved,
-        Verdict.PRECISION: done,
+        Verdict.ROUNDED: done & (step.excused > _NOTEWORTHY),
+        Verdict.CONVERGED: done,
         Verdict.DEPENDENT: contradictory & (iterations < 3),
         **{verdict: streak >= limit for (verdict, (_, limit)), streak in zip(symptoms.items(), streaks, strict=True)},
         Verdict.SPREADING: jnp.any(

@@ -23,6 +23,8 @@ class Tilted(Target):
     multipliers: Array
     centre: Array
     width: Array
+    has_jumps: bool = eqx.field(static=True, default=False)
+    """Whether a feature may jump, as the indicator of an event does."""
 
     def at(self, multipliers: Array) -> "Tilted":
         return eqx.tree_at(lambda law: law.multipliers, self, multipliers)

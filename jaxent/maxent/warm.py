@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled
@@ -25,7 +26,18 @@ from jaxent.engine.loop import BLOCK_EVALUATIONS, Walk, record
 from jaxent.engine.random import seed_from
 from jaxent.engine.state import finite_or_zero
 from jaxent.maxent import rays
-from jaxent.maxent.curvature import LARGEST_DENSE, Dense, Moments, Recomputed, unit_of
+from jaxent.maxent.curvature import (
+    LARGEST_DENSE,
+    LARGEST_FACTORED,
+    Curvature,
+    Dense,
+    Factored,
+    Moments,
+    Recomputed,
+    principal_axes,
+    root_mean_square,
+    unit_of,
+)
 from jaxent.maxent.newton import Cuts
 from jaxent.maxent.tilted import Tilted
 
@@ -113,6 +125,8 @@ class _Given(NamedTuple):
     centre: Array
     scale: Array
     """Features are summed as (value − centre) / scale, so float32 keeps the part that varies."""
+    axes: Float[Array, "axes features"] | None
+    """Along which the Hessian is summed, unless there are too many features."""
     spacing: Array
     states: Array
     skip: Array
@@ -123,6 +137,7 @@ class _Sums(NamedTuple):
     first: Array
     """(features, chains)"""
     second: Array
+    third: Array
     hessian: Array
     """The sum of outer products, or the points from which to recompute it."""
     hessian_first: Array
@@ -144,9 +159,13 @@ def _open_sums(law: Tilted, warm_up: WarmUp, effort: Array) -> tuple[_Given, _Su
     spacing = jnp.ceil(jnp.where(warm_up.settled, warm_up.relaxation_time / 2, 1)).astype(jnp.int32)
     centre = values[:, 0] + jnp.mean(values - values[:, :1], axis=1)
     states = jnp.ceil(effort / copies).astype(jnp.int32)
-    given = _Given(law, centre, unit_of(centre, values.var(1)), spacing, states, (4 if copies > 1 else 0) * spacing)
+    deviations = values - centre[:, None]
+    scale = unit_of(centre, root_mean_square(deviations))
+    is_factored = features <= min(LARGEST_FACTORED, warm_up.walk.chains.count // 2)
+    axes = principal_axes(deviations / scale[:, None]) if is_factored else None
+    given = _Given(law, centre, scale, axes, spacing, states, (4 if copies > 1 else 0) * spacing)
     zeros, hessian = jnp.zeros_like(values), jnp.zeros(shape, values.dtype)
-    sums = _Sums(walk, zeros, zeros[:, 0], hessian, zeros[:, 0], zero, zero, not_started())
+    sums = _Sums(walk, zeros, zeros[:, 0], zeros[:, 0], hessian, zeros[:, 0], zero, zero, not_started())
     return distribute(given, law.mesh), distribute(sums, law.mesh, chains)
 
 
@@ -163,17 +182,20 @@ def _add_batch(given: _Given, sums: _Sums) -> _Sums:
     z = (jax.lax.map(given.law.values, positions) - given.centre[None, :, None]) / given.scale[None, :, None]
 
     def add_to_hessian(matrix: Array, first: Array, count: Array) -> tuple[Array, Array, Array]:
+        rows = z.swapaxes(0, 1).reshape(features, -1)
+        rows = rows if given.axes is None else matmul(given.axes, rows)
         if dense:
-            matrix = matrix + jnp.einsum("sic,sjc->ij", z, z, precision=jax.lax.Precision.HIGHEST)
+            matrix = matrix + matmul(rows, rows.T)
         else:
             matrix = jax.lax.dynamic_update_slice_in_dim(matrix, positions, count, 0)
-        return matrix, first + z.sum((0, 2)), count + len(z)
+        return matrix, first + rows.sum(1), count + len(z)
 
-    hessian: tuple[Array, Array, Array] = sums[3:6]
+    hessian: tuple[Array, Array, Array] = (sums.hessian, sums.hessian_first, sums.hessian_count)
     hessian = jax.lax.cond(sums.hessian_count < wanted, add_to_hessian, lambda *same: same, *hessian)
     count = sums.states + len(z)
     status = Status(count >= given.states, walk.evaluations, (count / given.states).astype(jnp.float32))
-    return _Sums(walk, sums.first + z.sum(0), sums.second + jnp.sum(z * z, (0, 2)), *hessian, count, status)
+    third = sums.third + jnp.sum(z**3, (0, 2)) if given.law.has_jumps else sums.third
+    return _Sums(walk, sums.first + z.sum(0), sums.second + jnp.sum(z * z, (0, 2)), third, *hessian, count, status)
 
 
 @compiled("setup")
@@ -182,14 +204,20 @@ def _close_sums(old: Warm, given: _Given, warm_up: WarmUp, sums: _Sums) -> tuple
     means = sums.first.reshape(features, -1, chains).mean(1) / sums.states.astype(dtype)
     shift = means.mean(1)
     mean = given.centre + given.scale * shift
-    unit = unit_of(mean, given.scale**2 * (sums.second / sums.states.astype(dtype) / held - shift**2))
+    remainder = (given.centre - jax.lax.optimization_barrier(mean)) + given.scale * shift
+    second, third = (total / sums.states.astype(dtype) / held for total in (sums.second, sums.third))
+    unit = unit_of(mean, given.scale * jnp.sqrt(jnp.maximum(second - shift**2, 0)))
     to_units = given.scale / unit
+    skewness = (third - 3 * shift * second + 2 * shift**3) * to_units**3 if given.law.has_jumps else 0.0
     scatter = (means - shift[:, None]) * to_units[:, None] / math.sqrt(chains * (chains - 1))
     stderr = unit * jnp.linalg.norm(scatter, axis=1)
     count = sums.hessian_count.astype(dtype) * held
     own = sums.hessian_first / count
-    curvature: Dense | Recomputed
-    if features <= LARGEST_DENSE:
+    curvature: Curvature
+    if given.axes is not None:
+        covariance = sums.hessian / count - jnp.outer(own, own)
+        curvature = Factored.along(given.axes * to_units[None], covariance, mean, unit)
+    elif features <= LARGEST_DENSE:
         curvature = Dense((sums.hessian / count - jnp.outer(own, own)) * jnp.outer(to_units, to_units))
     else:
         curvature = Recomputed(given.law, sums.hessian, given.centre + given.scale * own, unit)
@@ -207,4 +235,4 @@ def _close_sums(old: Warm, given: _Given, warm_up: WarmUp, sums: _Sums) -> tuple
         settled,
         jnp.where(warm_up.settled, old.budget, 2 * old.budget),
     )
-    return distribute((source, Moments(mean, unit, stderr, scatter, curvature)), given.law.mesh)
+    return distribute((source, Moments(mean, unit, stderr, scatter, curvature, remainder, skewness)), given.law.mesh)

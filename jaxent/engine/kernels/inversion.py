@@ -1,0 +1,48 @@
+"""Independent draws of one coordinate, from a table of its quantiles. It crosses barriers that no trajectory can."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxent._base.measured import Measured
+from jaxent.engine.kernels.base import Kernel
+from jaxent.engine.random import gaussian
+from jaxent.engine.state import Chains, Info, Scalar, choose, finite_or_zero
+from jaxent.engine.targets.target import Target
+
+_FARTHEST_SCORE = 13.0
+"""Its tail probability is the smallest that float32 holds."""
+
+
+class Inversion(Kernel):
+    """The inverse transform, from normal scores, which keep both tails in float32. Its only error is the table's."""
+
+    edges: Float[Array, " edges"]
+    scores: Float[Array, " edges"]
+    """The normal quantile of the probability below each edge."""
+    log_normaliser: Measured
+    """From the quadrature that made the table."""
+    is_exact = True
+
+    @classmethod
+    def of(cls, edges: Float[Array, " edges"], masses: Float[Array, " cells"], log_normaliser: Measured) -> "Inversion":
+        zero = jnp.zeros(1, masses.dtype)
+        below = jnp.concatenate([zero, jnp.cumsum(masses)])
+        above = jnp.concatenate([lax.cumsum(masses, reverse=True), zero])
+        scores = ndtri(jnp.minimum(below, above)) * jnp.where(below < above, 1, -1).astype(masses.dtype)
+        return cls(edges, lax.cummax(jnp.clip(scores, -_FARTHEST_SCORE, _FARTHEST_SCORE)), log_normaliser)
+
+    @property
+    def step(self) -> Scalar:
+        return jnp.full((), jnp.nan, self.edges.dtype)
+
+    def quantile(self, score: Array) -> Array:
+        return jnp.interp(score, self.scores, self.edges)
+
+    def transition(self, target: Target, chains: Chains, key: PRNGKeyArray) -> tuple[Chains, Info]:
+        position = self.quantile(gaussian(key, chains.position.shape, chains.position.dtype, chains.first))
+        energy, gradient = target.evaluate(position)
+        valid = jnp.isfinite(energy) & target.inside(position)  # A cell may reach a little beyond a wall.
+        drawn = chains._replace(position=position, energy=energy, gradient=finite_or_zero(gradient))
+        return choose(valid, drawn, chains), Info.of(valid)

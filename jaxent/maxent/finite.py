@@ -1,0 +1,96 @@
+"""The solver's source for a law on finitely many points, whose moments are exact."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxent._base.compiling import compiled
+from jaxent._base.precision import matmul
+from jaxent.maxent.constraints import Constraints
+from jaxent.maxent.curvature import (
+    LARGEST_DENSE,
+    LARGEST_FACTORED,
+    Curvature,
+    Dense,
+    Factored,
+    Moments,
+    Stored,
+    principal_axes,
+    root_mean_square,
+    unit_of,
+)
+
+_LARGEST_LEAP = 3.0
+"""In nats: the most that one Newton step should change the odds of an event."""
+
+
+class Finite(eqx.Module):
+    values: Float[Array, "features points"]
+    """Less `centre`."""
+    centre: Float[Array, " features"]
+    log_prior: Float[Array, " points"]
+    multipliers: Float[Array, " features"]
+    constraints: Constraints
+    leaps: Float[Array, " features"]
+    """Between the two values of a feature that has just two, as an indicator does. It is zero for the others."""
+    size = 1
+    worst_cuts = None
+
+    @classmethod
+    def of(cls, values: Array, centre: Array, log_prior: Array, constraints: Constraints) -> "Finite":
+        """At the multipliers that are fixed, and zero for the others."""
+        counts = log_prior[None] > -jnp.inf
+        values = jnp.where(counts, values - centre[:, None], 0)
+        low = values.min(1, where=counts, initial=jnp.inf, keepdims=True)
+        high = values.max(1, where=counts, initial=-jnp.inf, keepdims=True)
+        has_two = jnp.all((values == low) | (values == high) | ~counts, axis=1)
+        return cls(values, centre, log_prior, constraints.value, constraints, jnp.where(has_two, (high - low)[:, 0], 0))
+
+    @property
+    def settled(self) -> Array:
+        return jnp.ones((), bool)
+
+    def log_weights(self, multipliers: Array) -> Float[Array, " points"]:
+        """Not normalised."""
+        return self.log_prior - matmul(multipliers, self.values)
+
+    def weights(self, multipliers: Array) -> Float[Array, " points"]:
+        return jax.nn.softmax(self.log_weights(multipliers))
+
+    def lowest(self, directions: Array, origin: Array) -> Array:
+        heights = matmul(directions, self.values + (self.centre - origin)[:, None])
+        return heights.min(1, where=self.log_prior[None] > -jnp.inf, initial=jnp.inf)
+
+    def measure(self, multipliers: Array, effort: Array | None = None) -> tuple["Finite", Moments]:
+        return _measure(self, multipliers)
+
+
+@compiled("setup")
+def _measure(source: Finite, multipliers: Array) -> tuple[Finite, Moments]:
+    weights = source.weights(multipliers)[None]
+    mean = jax.lax.optimization_barrier(source.centre + jnp.sum(weights * source.values, axis=1))
+    deviations = source.values - (mean - source.centre)[:, None]
+    remainder = jnp.sum(weights * deviations, axis=1)
+    rows = jnp.sqrt(weights) * (deviations - remainder[:, None])
+    # The variance of a rare event grows with its probability, so a plain Newton step would overshoot by far.
+    missing = jnp.where(source.constraints.fixed, 0, jnp.abs(mean - source.constraints.nearest(mean)))
+    spread = root_mean_square(rows) * rows.shape[1] ** 0.5
+    least = jnp.sqrt(missing) * jnp.sqrt(source.leaps / _LARGEST_LEAP)
+    unit = unit_of(mean, jnp.maximum(spread, least))
+    padding = jnp.sqrt(jnp.maximum((least / unit) ** 2 - (spread / unit) ** 2, 0))
+    rows = rows / unit[:, None]
+    curvature: Curvature
+    if len(rows) <= LARGEST_FACTORED:
+        rows = jnp.concatenate([rows, jnp.diag(padding)], axis=1)
+        axes = principal_axes(rows)
+        rows = matmul(axes, rows)
+        curvature = Factored.along(axes, matmul(rows, rows.T), mean, unit)
+    elif len(rows) <= LARGEST_DENSE:
+        curvature = Dense(matmul(rows, rows.T) + jnp.diag(padding**2))
+    else:
+        curvature = Stored(rows)
+    zeros = jnp.zeros_like(unit)
+    moments = Moments(mean, unit, zeros, zeros[:, None], curvature, remainder, source.leaps / unit)
+    return eqx.tree_at(lambda source: source.multipliers, source, multipliers), moments
