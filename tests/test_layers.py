@@ -11,7 +11,7 @@ ROOT = Path(jaxent.__file__).parent
 ORDER = [
     *("cli", "plot", "io"),
     *("seismic", "plom", "rare", "fields", "matrices"),
-    *("maxent", "vectors", "chaos", "mixtures", "filtering", "reduction"),
+    *("maxent", "vectors", "chaos", "mixtures", "filtering", "reduction", "_gp"),
     *("marginals", "engine"),
     "_base",
 ]
