@@ -4,7 +4,7 @@ from jaxent.fields.domains import Grid, Points
 from jaxent.fields.estimation import correlation
 from jaxent.fields.expansions import karhunen_loeve
 from jaxent.fields.gaussians import gaussian
-from jaxent.fields.kernels import Exponential, Matern, Separable, Spectrum, Spherical, SquaredExponential
+from jaxent.fields.kernels import Exponential, Matern, Nugget, Separable, Spectrum, Spherical, SquaredExponential
 from jaxent.fields.langevins import langevin
 from jaxent.fields.tensors import elasticity, positive_definite
 from jaxent.fields.translations import translation
@@ -14,6 +14,7 @@ __all__ = [
     "Exponential",
     "Grid",
     "Matern",
+    "Nugget",
     "Points",
     "Separable",
     "Spectrum",

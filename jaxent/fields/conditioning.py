@@ -1,113 +1,112 @@
-"""Gaussian fields given observations: simple kriging of the misfit of an unconditional draw."""
+"""Gaussian fields given observations: kriging, a sampler of its error, and the report on both.
 
-from typing import Any, NamedTuple
+The field is a continuous part plus a nugget. To the continuous part, the nugget is noise in the observations. A node
+that lies on an observation shares that observation's nugget, so an exact one is honoured.
+"""
 
-import jax
-import jax.numpy as jnp
+from typing import NamedTuple
+
 import numpy as np
-from jax import Array
-from scipy import linalg, spatial
 
 from jaxent._base.arrays import to_device
-from jaxent._base.devices import check_memory
-from jaxent._base.errors import InputError
-from jaxent._base.precision import matmul
+from jaxent._base.errors import notify
+from jaxent.fields.corrections import Corrected, free_sampler
 from jaxent.fields.domains import Domain, nodes
-from jaxent.fields.factors import modes_of
-from jaxent.fields.kernels import Kernel, covariance_between, variance_of
-from jaxent.fields.samplers import Factor, Sampler, white
+from jaxent.fields.kernels import Kernel, variance_of
+from jaxent.fields.kriging import RESOLVED, System, krige
+from jaxent.fields.methods import distinct_nodes
+from jaxent.fields.observations import Observations, Trend, Values, merge, nearest_nodes, note_far_points, trend_basis
+from jaxent.fields.reports import KrigingReport
 
-_LARGEST_DIRECT = 1200
-_NEIGHBOURS = (16, 48, 96)
-
-
-class Kriged(Sampler):
-    """A free draw is continued to the observed points from its nearest nodes, and then corrected."""
-
-    free: Sampler
-    neighbours: Array
-    """(observations, stencil)"""
-    stencil: Array
-    residual: Array
-    """The root of the covariance that the neighbours leave open, with the observations' own noise."""
-    whitening: Array
-    gains: Array
-    """(observations, nodes), for whitened observations."""
-
-    @property
-    def footprint(self) -> int:
-        return self.free.footprint
-
-    def draw(self, key: Array, count: int) -> Array:
-        keys = jax.random.split(key)
-        field = self.free.draw(keys[0], count)
-        seen = jnp.sum(field[:, self.neighbours] * self.stencil[None], axis=2)
-        seen = seen + matmul(white(keys[1], count, self.residual.shape[1], field.dtype), self.residual.T)
-        return field - matmul(matmul(seen, self.whitening.T), self.gains)
+VARIANCE_LIMIT = 0.05
+"""Of the kriging variance, at the worst node. It is 2.5% of the deviation, which 800 draws could only just show."""
+SURPRISE = 5.0
+"""Standard errors between the observations' mean and the given one that chance does not explain."""
 
 
 class Conditioned(NamedTuple):
-    sampler: Sampler
-    shift: Any
-    variance: np.ndarray
-    error: float
-
-
-def _snap(points: np.ndarray, places: np.ndarray, extent: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Observations within rounding of a node move onto it. Also returns which did, and each one's nearest nodes."""
-    count = min(_NEIGHBOURS[points.shape[1] - 1], len(places))
-    distances, neighbours = spatial.KDTree(places, balanced_tree=False).query(points, list(range(1, count + 1)))
-    on_node = distances[:, 0] <= np.minimum(2e-7 * np.maximum(np.abs(points).max(1), extent), 1e-3 * distances[:, -1])
-    return np.where(on_node[:, None], places[neighbours[:, 0]], points), on_node, neighbours
+    sampler: Corrected
+    mean: Values
+    variance: Values
+    report: KrigingReport
 
 
 def condition(
-    free: Sampler,
-    error: float,
     kernel: Kernel,
     domain: Domain,
-    points: np.ndarray,
-    misfit: np.ndarray,
-    noise: np.ndarray,
+    seen: Observations,
+    means: tuple[Values, Values],
+    trend: Trend,
+    neighbours: int | None,
 ) -> Conditioned:
-    """`misfit` is each observation less the prior mean, and `noise` the standard deviation of its error."""
-    places, variance, count = nodes(domain), variance_of(kernel, domain.dimension), len(points)
-    check_memory(
-        count * (24 * len(places) + 40 * count), f"{count:,} observations on {len(places):,} nodes", "Use fewer."
-    )
-    points, on_node, neighbours = _snap(points, places, float(domain.extent.max()))
-    among = covariance_between(kernel, points, points)
-    noisy = among + np.diag(noise**2 + 1e-10 * variance)
-    try:
-        whitening = linalg.solve_triangular(linalg.cholesky(noisy, lower=True), np.eye(count), lower=True)
-    except np.linalg.LinAlgError:
-        modes_of(noisy)
-        raise InputError("The observations are too close for this kernel. Give them some `noise`.") from None
-    unmet = 1e-10 * variance * np.abs(whitening.T @ (whitening @ misfit))
-    if unmet.max() > 1e-3 * variance**0.5:
-        raise InputError(
-            f"Observation {unmet.argmax()}, at {points[unmet.argmax()]}, contradicts its neighbours: no field of this "
-            "kernel passes through them all. Give their `noise`, or merge those at one place."
-        )
-    gains = whitening @ covariance_between(kernel, points, places)
-    shift, left = (whitening @ misfit) @ gains, np.maximum(variance - np.sum(gains**2, axis=0), 0)
-    if len(places) <= _LARGEST_DIRECT:
-        modes = modes_of(covariance_between(kernel, places, places) - gains.T @ gains, strict=False)
-        return Conditioned(Factor(to_device(modes)), shift, left, 0.0)
+    """`means` holds the field's given mean at the observations, and at the nodes."""
+    places, total = nodes(domain), float(variance_of(kernel, domain.dimension))
+    continuous, nugget = kernel.split()
+    notes = note_far_points(seen.points, domain, kernel)
+    merged = merge(seen, seen.values - means[0], float(nugget), total)
+    basis, at_nodes = trend_basis(trend, merged.points, places)
+    system = System(continuous, total, merged, basis)
+    kriging = krige(system, places, at_nodes, neighbours)
 
-    stencil, near = np.zeros(neighbours.shape), places[neighbours]
-    for k in range(count):
-        local = covariance_between(kernel, near[k], near[k]) + max(1e-7, error / 10) * variance * np.eye(near.shape[1])
-        stencil[k] = np.eye(near.shape[1])[0] if on_node[k] else np.linalg.solve(local, kernel(near[k] - points[k]))
-    # The covariance of what the stencils miss, with any point.
-    missed = lambda others: np.array(
-        [kernel(points[k] - others) - stencil[k] @ covariance_between(kernel, near[k], others) for k in range(count)]
+    # What an observation on a node settles there, also at any other node in the same place.
+    index = distinct_nodes(domain)[1]
+    place_of = np.arange(domain.size) if index is None else np.asarray(index)
+    distances, node = nearest_nodes(domain, merged.points)
+    settled, observed = np.zeros((2, domain.size))
+    on_node = distances == 0
+    settled[place_of[node[on_node]]] = np.where(merged.nugget_share > 1 - 1e-12, 1, merged.nugget_share)[on_node]
+    observed[place_of[node[on_node]]] = merged.values[on_node]
+    share, observed = 1 - settled[place_of], observed[place_of]
+    mean = means[1] + share * kriging.mean + (1 - share) * observed
+    variance = share**2 * kriging.variance + share * nugget
+
+    free, method, error = free_sampler(system, domain, kriging, np.flatnonzero(share))
+    rough = to_device(np.sqrt(share * nugget)) if nugget else None
+    sampler = Corrected(free, to_device(np.sqrt(system.noise)), kriging.weights, to_device(share), rough, index)
+    notes += _note_range(seen.values, mean, means, total, trend, kriging.offset)
+    count, local = kriging.weights.members.shape[1], max(kriging.mean_error**2, kriging.variance_error)
+    advice = (
+        f"Pass neighbours={min(4 * count, len(merged.values))}, or give the kernel a small `nugget`."
+        if local > VARIANCE_LIMIT
+        else f"Give the observations some `noise`, such as {0.01 * total**0.5:.2g}, or use a rougher kernel."
     )
-    off = ~on_node[:, None] & ~on_node[None]
-    residual = missed(points)
-    residual = modes_of(np.where(off, residual + residual.T, 0) / 2 + np.diag(noise**2), strict=False)
-    probes = places[np.random.default_rng(0).integers(len(places), size=200)]
-    arrays = map(to_device, (stencil, residual, whitening, gains))
-    return Conditioned(
-        Kriged(free, jnp.asarray(neighbours), *arrays), shift, left, error + np.abs(missed(probes)).max() / variance
+    kind = "simple" if trend is None else "ordinary" if basis.shape[1] == 1 else "universal"
+    report = KrigingReport(
+        converged=bool(error <= VARIANCE_LIMIT and local <= VARIANCE_LIMIT),
+        covariance_error=error * (float(variance.max()) / total + RESOLVED),
+        method=f"{method}, given {len(seen.values):,} observations by {kind} kriging",
+        variance_error=error,
+        mean_error=kriging.mean_error,
+        neighbourhood_error=kriging.variance_error,
+        neighbours=count,
+        notes=tuple(notes),
+        _advice=advice,
     )
+    return Conditioned(sampler, mean, variance, report)
+
+
+def _note_range(
+    values: Values, kriged: Values, means: tuple[Values, Values], variance: float, trend: Trend, offset: float
+) -> list[str]:
+    """Of a given mean that the data do not fit, and of kriged values far outside the data's range."""
+    low, high, notes = values.min(), values.max(), []
+    ranges = f"The observations run from {low:.4g} to {high:.4g}, and the kriged values from {kriged.min():.4g} to {kriged.max():.4g}."
+    # With the default mean of zero, the map sinks towards it between data that never come near it.
+    sinks = np.min(np.sign(low) * kriged) < 0.5 * min(abs(low), abs(high))
+    forgotten = not np.any(means[1]) and len(values) >= 10 and low * high > 0 and sinks
+    if trend is None and (abs(offset) > SURPRISE or forgotten):
+        notes.append(
+            f"{ranges} Away from them the field returns to its given mean, {np.mean(means[1]):.4g}, which they do not "
+            'fit. To estimate the mean, pass trend="constant".'
+        )
+    if trend is None:
+        low, high = min(low, np.min(means[1])), max(high, np.max(means[1]))
+    slack = max((high - low) / 2, 2 * variance**0.5) + np.ptp(means[1])
+    if kriged.min() < low - slack or kriged.max() > high + slack:
+        cause = (
+            "A trend that is carried beyond the data does that, and so does a"
+            if trend not in (None, "constant")
+            else "The usual cause is a"
+        )
+        notes.append(f"{ranges} {cause} smooth kernel on noisy data, for which the cure is a `nugget` or some `noise`.")
+    return [notify(note) for note in notes]

@@ -52,10 +52,20 @@ class Grid(eqx.Module):
         return np.moveaxis(np.indices(self.shape), 0, -1) * np.array(self.spacing) + self.origin
 
 
+def refuse_masked(array: Any, name: str) -> None:
+    """NumPy would drop the mask, and use whatever lies under it."""
+    if np.ma.is_masked(array):
+        raise InputError(f"`{name}` has {np.ma.count_masked(array):,} masked entries. Fill them, or leave them out.")
+
+
 def as_coordinates(points: Any, name: str, dimension: int | None = None) -> np.ndarray:
     if is_traced(points):
         raise InputError(f"`{name}` cannot be traced. Pass plain arrays.")
-    points = np.array(points, float)
+    refuse_masked(points, name)
+    try:
+        points = np.array(points, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must be an array of numbers, with a row for each point ({error}).") from None
     points = (
         points.reshape(-1, dimension or 1)
         if points.ndim < 2 and (dimension in (None, 1) or points.size == dimension)
@@ -90,6 +100,17 @@ class Points(eqx.Module):
         return np.ptp(self.coordinates, axis=0)
 
 
+class Mesh(Points):
+    """The nodes of a mesh, with what `write_vtk` needs to write it out again. `jaxent.read_mesh` makes one."""
+
+    cells: list[tuple[str, np.ndarray]]
+    """Blocks of elements, as meshio names them, each with the nodes of every element."""
+    cell_data: dict[str, list[np.ndarray]]
+    """Such as material numbers, with an array for each block."""
+    level: tuple[float, ...] = eqx.field(static=True)
+    """The last coordinates of a flat mesh, which all nodes share and `coordinates` leaves out."""
+
+
 Domain = Grid | Points
 
 
@@ -102,3 +123,12 @@ def check_domain(domain: Any) -> Domain:
 def nodes(domain: Domain) -> np.ndarray:
     """(size, dimension)"""
     return domain.coordinates.reshape(-1, domain.dimension)
+
+
+def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The different points, sorted, and the place of each given one among them."""
+    order = np.lexsort(points.T[::-1])
+    fresh = np.append(True, (points[order[1:]] != points[order[:-1]]).any(1))
+    place = np.empty(len(points), int)
+    place[order] = np.cumsum(fresh) - 1
+    return points[order[fresh]], place

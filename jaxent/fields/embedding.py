@@ -10,7 +10,10 @@ from scipy import fft
 from jaxent._base.arrays import namespace
 from jaxent._base.errors import InputError
 from jaxent.fields.domains import Domain, Grid
-from jaxent.fields.kernels import Kernel, Periodic, Separable, Spectrum, variance_of
+from jaxent.fields.kernels import Kernel, Periodic, Separable, Spectrum, Sum, variance_of
+
+_MARGIN = 2
+"""Nodes beyond the points on each side, so that no point is extrapolated."""
 
 
 class Embedding(NamedTuple):
@@ -89,6 +92,32 @@ def embed_coarsely(kernel: Kernel, domain: Domain, tolerance: float) -> tuple[Gr
     return grid, embedding
 
 
+def covering_grid(kernel: Kernel, points: np.ndarray, cells: float) -> Grid:
+    """About `cells` nodes round the points, with a margin, and as many to a length of the kernel along each axis."""
+    extent = np.ptp(points, axis=0)
+    spans = extent * np.linalg.norm(kernel.metric(len(extent), np), axis=1)
+    if not spans.any():
+        return Grid((1,) * len(extent), 1.0, points[0])
+    steps = spans.max() / np.geomspace(1, cells, 200)
+    counts = np.where(spans[None] > 0, np.ceil(spans[None] / steps[:, None]), 0).astype(int)
+    shapes = np.where(counts > 0, counts + 1 + 2 * _MARGIN, 1)
+    finest = max(np.sum(shapes.prod(1, dtype=float) <= cells) - 1, 0)
+    spacing = np.where(spans > 0, steps[finest] * extent / np.where(spans > 0, spans, 1), extent.max())
+    centre = points.min(0) + extent / 2
+    return Grid(shapes[finest], spacing, centre - spacing * (shapes[finest] - 1) / 2)
+
+
+def embed_round(kernel: Kernel, points: np.ndarray, tolerance: float) -> tuple[Grid, Embedding] | None:
+    """The finest grid round the points that meets the tolerance at a cost like that of the points themselves."""
+    most = max(8 * len(points), 2**18)
+    for cells in (most / 8, most / 64, most / 512):
+        grid = covering_grid(kernel, points, cells)
+        embedding = embed(kernel, grid, tolerance, most)
+        if embedding is not None and embedding.error <= tolerance:
+            return grid, embedding
+    return None
+
+
 def tabulate_spectra(kernel: Kernel, domain: Domain, tolerance: float) -> Kernel:
     """Replace each `Spectrum` by its covariance on the domain's grid, or on a fine one across it."""
     grid = domain if isinstance(domain, Grid) else bounding_grid(domain, 2**16)
@@ -97,6 +126,8 @@ def tabulate_spectra(kernel: Kernel, domain: Domain, tolerance: float) -> Kernel
         return Separable(
             *(tabulate_spectra(factor, line, tolerance) for factor, line in zip(kernel.factors, lines, strict=True))
         )
+    if isinstance(kernel, Sum):
+        return Sum(tuple(tabulate_spectra(term, domain, tolerance) for term in kernel.terms), kernel.weights)
     if not isinstance(kernel, Spectrum):
         return kernel
     folds, last = (32, 2, 1)[grid.dimension - 1], None

@@ -7,7 +7,7 @@ from scipy import fft
 
 from jaxent._base.checks import check_count
 from jaxent._base.errors import InputError
-from jaxent.fields.domains import Domain, Grid, check_domain
+from jaxent.fields.domains import Domain, Grid, check_domain, refuse_masked
 
 _PAIRS = 200_000
 
@@ -26,6 +26,7 @@ def correlation(realisations: Any, domain: Domain, *, axis: int = 0, bins: int =
         realisations: (count, *domain.shape), or a single field.
         mean: the true mean, if it is known. Estimating it from a few fields lowers the result.
     """
+    refuse_masked(realisations, "realisations")
     domain, values = check_domain(domain), np.asarray(realisations)
     values = values[None] if values.shape == domain.shape else values
     if values.shape[1:] != domain.shape or np.iscomplexobj(values) or not np.isfinite(values).all():

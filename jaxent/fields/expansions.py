@@ -18,6 +18,7 @@ from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import matmul
 from jaxent._base.sharding import shardable
+from jaxent.fields.domains import refuse_masked
 
 
 class Expansion(eqx.Module):
@@ -78,6 +79,7 @@ def karhunen_loeve(realisations: Any, *, terms: int | None = None, space: str = 
             scores, with Gaussian coefficients, and so keeps the marginal at each node.
     """
     check_choice(space, "space", ("original", "transformed"))
+    refuse_masked(realisations, "realisations")
     given = np.asarray(realisations)
     if given.ndim < 2 or len(given) < 3 or given.dtype.kind not in "iufc" or not np.isfinite(given).all():
         raise InputError(

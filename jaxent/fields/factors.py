@@ -52,6 +52,15 @@ def root_of(matrix: np.ndarray) -> np.ndarray:
         return modes_of(matrix)
 
 
+def pivoted_root(matrix: np.ndarray) -> np.ndarray:
+    """A factor of a matrix that may be singular, exact to 1e-14 of its variance."""
+    variance = np.diagonal(matrix).max()
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=1e-14 * variance, lower=1)
+    root = np.tril(factor)[np.argsort(pivots), :rank]
+    # Pivoting amplifies what a tabulated kernel lacks of being definite.
+    return root if np.sum(root**2, axis=1).max() <= (1 + 1e-9) * variance else modes_of(matrix, strict=False)
+
+
 def low_rank_modes(kernel: Kernel, points: np.ndarray, tolerance: float, most: int) -> np.ndarray:
     """Modes from a pivoted Cholesky factor, which stops once no node lacks more than `tolerance` of its variance."""
     variance = variance_of(kernel, points.shape[1])

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial import KDTree
+from scipy import ndimage
 
 from jaxent._base.arrays import as_array, evaluate, namespace
 from jaxent._base.checks import check_choice, check_count, check_key, check_number, deliver, is_traced
@@ -19,58 +19,14 @@ from jaxent._base.errors import InputError
 from jaxent._base.sharding import shardable
 from jaxent.engine.random import in_batches
 from jaxent.fields.conditioning import condition
-from jaxent.fields.domains import Domain, as_coordinates, check_domain, nodes
+from jaxent.fields.domains import Domain, Grid, check_domain, nodes, refuse_masked
 from jaxent.fields.embedding import tabulate_spectra
 from jaxent.fields.kernels import Kernel, as_kernel, variance_of
+from jaxent.fields.meshes import COVARIANCE_LIMIT, NEIGHBOUR_LIMIT
 from jaxent.fields.methods import METHODS, Choice, choose
+from jaxent.fields.observations import Observations, Trend, WithTrend, nearest_nodes, read_observations, snapped
+from jaxent.fields.reports import MeshReport, Report
 from jaxent.fields.samplers import Sampler
-
-
-class Report(eqx.Module):
-    """The method that was chosen.
-
-    Attributes:
-        covariance_error: the largest error of the covariance between any two nodes, relative to the variance.
-    """
-
-    converged: Any
-    covariance_error: Any
-    method: str = eqx.field(static=True)
-
-    def __str__(self) -> str:
-        if is_traced(self):
-            return "Report (traced)"
-        text = (
-            f"{self.method[0].upper()}{self.method[1:]}; covariance error "
-            f"{np.max(self.covariance_error):.1e} of the variance"
-        )
-        return (
-            text
-            if np.all(self.converged)
-            else f"NOT within the tolerance. {text}. Try another `method`, or more `terms`."
-        )
-
-    __repr__ = __str__
-
-
-class Observations(eqx.Module):
-    points: Any
-    values: Any
-    noise: Any
-
-
-def read_observations(points: Any, values: Any, noise: Any, dimension: int) -> Observations:
-    points = as_coordinates(points, "points", dimension)
-    if is_traced((values, noise)):
-        raise InputError("Condition a field outside `jit`, `vmap` and `grad`. The conditioned field passes through.")
-    values, noise = np.atleast_1d(np.asarray(values, float)), np.asarray(noise, float)
-    if values.shape != (len(points),) or not np.isfinite(values).all():
-        raise InputError(
-            f"`values` must be {len(points)} finite numbers, one for each point, not of shape {values.shape}."
-        )
-    if noise.shape not in ((), values.shape) or not np.all((noise >= 0) & (noise < np.inf)):
-        raise InputError("`noise` must be a standard deviation, zero or positive: one, or one for each point.")
-    return Observations(points, values, np.broadcast_to(noise, values.shape).copy())
 
 
 class GaussianField(eqx.Module):
@@ -99,32 +55,69 @@ class GaussianField(eqx.Module):
         """(n, *domain.shape)"""
         return draw(self, key, n, None)
 
-    def condition(self, points: Any, values: Any, noise: Any = 0.0) -> "GaussianField":
-        """Given `values` at any `points`, measured with errors whose standard deviation is `noise`."""
+    def condition(
+        self, points: Any, values: Any, noise: Any = 0.0, *, trend: Trend = None, neighbours: int | None = None
+    ) -> "GaussianField":
+        """The field given observations, which add to any that it was given before.
+
+        Args:
+            points: (count, dimension), on or between the nodes, or outside the domain.
+            values: one for each point. Masked ones are left out.
+            noise: the standard deviation of their errors: one, or one for each.
+            trend: an unknown part of the mean, to be estimated. "constant" is ordinary kriging, and "linear" universal
+                kriging. A function takes one array of coordinates for each axis and returns terms, to which a constant
+                is added. Without a trend, here or in an earlier call, the mean is taken as known: simple kriging.
+            neighbours: the observations that serve each node. The default is all, unless there are very many.
+
+        Returns:
+            A field with the kriging `mean` and `variance`. Both that and the draws include the trend's uncertainty.
+        """
         seen, prior = read_observations(points, values, noise, self.domain.dimension), self._prior or self
         if is_traced(self) or np.iscomplexobj(self.kernel(seen.points[:1])):
             raise InputError("Only a real field can be conditioned, and only outside `jit`, `vmap` and `grad`.")
-        if self._observations is not None:
-            parts = (dataclasses.astuple(part) for part in (self._observations, seen))
-            seen = Observations(*map(np.concatenate, zip(*parts, strict=True)))
-        misfit, error = seen.values - prior._mean_at(seen.points), float(prior.report.covariance_error)
-        found = condition(prior._sampler, error, self.kernel, self.domain, seen.points, misfit, seen.noise)
-        method = f"{prior.report.method}, given {len(misfit):,} observations"
-        report, shape = Report(found.error <= max(0.02, 2 * error), found.error, method), self.domain.shape
-        mean, variance = prior._mean + found.shift.reshape(shape), found.variance.reshape(shape)
-        field = GaussianField(self.kernel, self.domain, report, found.sampler, mean, variance, None, prior, seen)
-        return deliver(field, report.converged, lambda: str(report), throw=False)
+        neighbours = None if neighbours is None else check_count(neighbours, "neighbours")
+        prior = _on_host(prior)
+        parts = [snapped(seen.points, prior.domain, points), seen.values, seen.noise]
+        if (earlier := self._observations) is not None:
+            parts = list(map(np.concatenate, zip((earlier.points, earlier.values, earlier.noise), parts, strict=True)))
+            trend = getattr(earlier, "unknown_trend", None) if trend is None else trend
+        seen = Observations(*parts) if trend is None else WithTrend(*parts, trend)  # type: ignore[call-arg, arg-type]
+        means = prior._mean_at(seen.points), prior.mean.ravel()
+        found = condition(prior.kernel, prior.domain, seen, means, trend, neighbours)
+        mean, variance = found.mean.reshape(self.domain.shape), found.variance.reshape(self.domain.shape)
+        field = GaussianField(self.kernel, self.domain, found.report, found.sampler, mean, variance, None, prior, seen)
+        return deliver(field, found.report.converged, lambda: str(found.report), throw=False)
 
     def _mean_at(self, points: np.ndarray) -> Any:
+        """An array is multilinear between the nodes of a grid."""
         if self._trend is not None or not np.ndim(self._mean):
             return self._mean if self._trend is None else _trend_at(self._trend, points)
-        distances, index = KDTree(nodes(self.domain)).query(points)
-        if distances.max() > 1e-6 * max(self.domain.extent.max(), np.abs(points).max()):
-            raise InputError("The mean is known only at the nodes. To observe between them, give it as a function.")
-        return self._mean.ravel()[index]
+        domain = self.domain
+        if isinstance(domain, Grid):
+            steps = (points - domain.origin) / domain.spacing
+            unknown = np.any((steps < -1e-6) | (steps > np.array(domain.shape) - 1 + 1e-6), axis=1)
+            values = ndimage.map_coordinates(self._mean, steps.T, order=1, mode="nearest")
+        else:
+            distances, index = nearest_nodes(domain, points)
+            unknown, values = distances > 1e-6 * domain.extent.max(), self._mean[index]
+        if unknown.any():
+            raise InputError(
+                f"The mean is known only at the nodes, and between those of a grid. To observe at "
+                f"{points[unknown.argmax()]}, give it as a function."
+            )
+        return values
 
     def __repr__(self) -> str:
         return f"A Gaussian field of shape {self.domain.shape}\n{self.report}"
+
+
+def _on_host(field: GaussianField) -> GaussianField:
+    """A field that has come out of `jit` holds JAX arrays where set-up expects NumPy's."""
+    as_numpy = lambda leaf: (
+        np.asarray(leaf, float if leaf.dtype.kind == "f" else None) if isinstance(leaf, Array) else leaf
+    )
+    kernel, domain, mean = jax.tree.map(as_numpy, (field.kernel, field.domain, field._mean))
+    return dataclasses.replace(field, kernel=kernel, domain=domain, _mean=mean)
 
 
 def draw(field: GaussianField, key: Array, n: int, transform: Any) -> Array:
@@ -154,6 +147,9 @@ def _trend_at(trend: Any, points: np.ndarray) -> np.ndarray:
 
 def centred_field(kernel: Kernel, domain: Domain, choice: Choice, limit: float = math.inf) -> GaussianField:
     report = Report(choice.error <= limit, choice.error, choice.method)
+    if choice.neighbour_error is not None:
+        converged = report.converged and choice.neighbour_error <= max(NEIGHBOUR_LIMIT, limit)
+        report = MeshReport(converged, choice.error, choice.method, choice.neighbour_error)
     return GaussianField(kernel, domain, report, choice.sampler, np.zeros(()), variance_of(kernel, domain.dimension))
 
 
@@ -173,8 +169,9 @@ def gaussian(
         kernel: one of this package's, or a function of one lag vector. A complex one gives a complex field.
         domain: a `Grid` or `Points`.
         mean: a number, an array over the nodes, or a trend that takes one array of coordinates for each axis.
-        method: "circulant", "cholesky", "karhunen-loeve" or "spectral". The default is the first that serves.
-        terms: the number of modes, or of waves, for the last two.
+        method: "circulant", "cholesky", "karhunen-loeve", "spectral" or "sequential". The default is the first that
+            serves.
+        terms: for the last three, the number of modes, of waves or of neighbours.
         tolerance: for the covariance between any two nodes, relative to the variance.
     """
     domain = check_domain(domain)
@@ -182,7 +179,8 @@ def gaussian(
     check_number(tolerance, "tolerance")
     terms = None if terms is None else check_count(terms, "terms")
     if terms is not None and method not in METHODS[3:]:
-        raise InputError('`terms` belongs to method="karhunen-loeve" or "spectral".')
+        raise InputError('`terms` belongs to method="karhunen-loeve", "spectral" or "sequential".')
+    refuse_masked(mean, "mean")
     kernel, trend = (
         tabulate_spectra(as_kernel(kernel, domain.dimension), domain, tolerance),
         mean if callable(mean) else None,
@@ -191,8 +189,10 @@ def gaussian(
     if mean.shape not in ((), domain.shape) or not (is_traced(mean) or np.isfinite(mean).all()):
         raise InputError(f"`mean` must be finite: a number, a function, or an array of the shape {domain.shape}.")
     choice = choose(kernel, domain, method, tolerance, terms)
-    # A truncation that was asked for is no failure. Interpolating a spectrum, or float32 under `jit`, has a floor.
-    floor = 0.02 if "spectral" in choice.method else 1e-3 if is_traced(kernel) else 0
-    field = centred_field(kernel, domain, choice, math.inf if terms and method != "spectral" else max(tolerance, floor))
+    # A truncation that was asked for is no failure. The methods for large meshes have a floor, as has float32.
+    floor = COVARIANCE_LIMIT if choice.neighbour_error is not None else 1e-3 if is_traced(kernel) else 0
+    field = centred_field(
+        kernel, domain, choice, math.inf if terms and method == "karhunen-loeve" else max(tolerance, floor)
+    )
     field = dataclasses.replace(field, _mean=mean, _trend=trend)
     return deliver(field, field.report.converged, lambda: str(field.report), throw=throw)

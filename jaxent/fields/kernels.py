@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import ndimage, special
+from scipy.spatial.distance import cdist
 
 from jaxent._base.arrays import as_array, evaluate, namespace
 from jaxent._base.checks import check_number, is_traced
@@ -19,12 +20,99 @@ from jaxent._base.precision import matmul
 
 
 class Kernel(eqx.Module):
+    """A stationary covariance. Kernels add, and scale by a positive number."""
+
+    __array_ufunc__ = None  # So that a NumPy number times a kernel comes to `__rmul__`.
+
     @abc.abstractmethod
     def __call__(self, lags: Any) -> Any:
         """The covariance at (..., dimension) lags: in float64 on the host, unless something is traced."""
 
     def check(self, dimension: int) -> None:
         """Refuse a domain that the kernel does not fit."""
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> Any:
+        """The covariance between every two of (count, dimension) points."""
+        return self(first[:, None] - second[None])
+
+    def split(self) -> tuple["Kernel", Any]:
+        """The kernel without its nugget, and the nugget's variance. A jump in a user's function is not looked for."""
+        return self, 0.0
+
+    def metric(self, dimension: int, xp: Any) -> Any:
+        """The matrix that takes a row of lags to units in which the kernel is about the same in every direction."""
+        return xp.eye(dimension)
+
+    def __add__(self, other: Any) -> "Kernel":
+        if isinstance(other, int) and other == 0:  # The start of Python's `sum`.
+            return self
+        if isinstance(other, type) or not callable(other):
+            raise InputError(f"Only a kernel can be added to a kernel, not {other!r}. A nugget is fields.Nugget(0.1).")
+        parts = (self, other if isinstance(other, Kernel) else Function(other))
+        sums = [part if isinstance(part, Sum) else Sum((part,), (1.0,)) for part in parts]
+        return Sum(sums[0].terms + sums[1].terms, sums[0].weights + sums[1].weights)
+
+    def __mul__(self, factor: Any) -> "Kernel":
+        check_number(math.nan if factor is None else factor, "a kernel's factor")
+        return self.scaled(factor)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def scaled(self, factor: Any) -> "Kernel":
+        return Sum((self,), (factor,))
+
+
+class Sum(Kernel):
+    """Independent fields added together: Σ `weights`[i] × `terms`[i]."""
+
+    terms: tuple[Kernel, ...]
+    weights: tuple[Any, ...]
+
+    def __call__(self, lags: Any) -> Any:
+        return self._total([term(lags) for term in self.terms])
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> Any:
+        return self._total([term.between(first, second) for term in self.terms])
+
+    def _total(self, values: list[Any]) -> Any:
+        xp = namespace(self, values)
+        return sum(as_array(weight, xp) * value for weight, value in zip(self.weights, values, strict=True))
+
+    def check(self, dimension: int) -> None:
+        for term in self.terms:
+            term.check(dimension)
+
+    def split(self) -> tuple[Kernel, Any]:
+        terms, nuggets = zip(*(term.split() for term in self.terms), strict=True)
+        return Sum(terms, self.weights), self._total(list(nuggets))
+
+    def metric(self, dimension: int, xp: Any) -> Any:
+        """That of the shortest term, which decides what is near."""
+        metrics = [term.metric(dimension, xp) for term in self.terms if isinstance(term, Radial)]
+        return max(metrics, key=np.linalg.norm) if metrics else self.terms[0].metric(dimension, xp)
+
+    def scaled(self, factor: Any) -> Kernel:
+        return Sum(self.terms, tuple(factor * weight for weight in self.weights))
+
+
+class Nugget(Kernel):
+    """White noise: `variance` at zero lag, and nothing at any other."""
+
+    variance: Any = 1.0
+
+    def __check_init__(self) -> None:
+        check_number(self.variance, "variance", "zero or positive", lambda value: value >= 0)
+
+    def __call__(self, lags: Any) -> Any:
+        xp = namespace(self, lags)
+        return xp.where((as_array(lags, xp) == 0).all(-1), as_array(self.variance, xp), 0)
+
+    def split(self) -> tuple[Kernel, Any]:
+        return Nugget(0.0), self.variance
+
+    def scaled(self, factor: Any) -> Kernel:
+        return Nugget(factor * self.variance)
 
 
 class Radial(Kernel):
@@ -64,6 +152,22 @@ class Radial(Kernel):
             parts = (as_array(m[:dimension, :dimension], xp) for m in (np.eye(dimension) - plane, plane, turn))
             axes = sum(weight * part for weight, part in zip((1, xp.cos(axes), xp.sin(axes)), parts, strict=True))
         return as_array(axes, xp) / as_array(self.length, xp).reshape(1, -1)
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> Any:
+        if is_traced(self) or self.nugget:
+            return super().between(first, second)
+        metric = self.metric(first.shape[1], np)
+        distances = cdist((first - first[0]) @ metric, (second - first[0]) @ metric)
+        return float(self.variance) * self.profile(np.maximum(distances, 1e-300, out=distances), np)
+
+    def split(self) -> tuple[Kernel, Any]:
+        return self._with(self.variance, 0.0), self.nugget
+
+    def scaled(self, factor: Any) -> Kernel:
+        return self._with(factor * self.variance, factor * self.nugget)
+
+    def _with(self, variance: Any, nugget: Any) -> Kernel:
+        return eqx.tree_at(lambda kernel: (kernel.variance, kernel.nugget), self, (variance, nugget))
 
     @abc.abstractmethod
     def profile(self, distance: Any, xp: Any) -> Any: ...
@@ -109,9 +213,11 @@ class Matern(Radial):
         self.nu = float(nu)
 
     def profile(self, distance: Any, xp: Any) -> Any:
+        if self.nu == 0.5:
+            return xp.exp(-distance)
         r = math.sqrt(2 * self.nu) * distance
-        if self.nu in (0.5, 1.5, 2.5):
-            return xp.exp(-r) * (1 if self.nu == 0.5 else 1 + r if self.nu == 1.5 else 1 + r + r * r / 3)
+        if self.nu in (1.5, 2.5):
+            return xp.exp(-r) * (1 + r if self.nu == 1.5 else 1 + r + r * r / 3)
         if xp is not np:  # JAX has no Bessel function of any order.
             logs = np.linspace(-25, 5, 12_000)
             return jnp.interp(jnp.log(distance), as_array(logs, jnp), as_array(self.profile(np.exp(logs), np), jnp))
@@ -204,6 +310,25 @@ class Periodic(Kernel):
         return flat.reshape(places.shape[1:])
 
 
+class Spline(Kernel):
+    """A cubic spline through a covariance on a periodic grid. It is positive definite if that is, and smooth."""
+
+    coefficients: Any
+    spacing: tuple[float, ...] = eqx.field(static=True)
+
+    @classmethod
+    def through(cls, values: np.ndarray, spacing: tuple[float, ...]) -> "Spline":
+        return cls(ndimage.spline_filter(values, mode="grid-wrap"), spacing)
+
+    def __call__(self, lags: Any) -> Any:
+        places = (np.asarray(lags) / self.spacing).reshape(-1, len(self.spacing)).T
+        flat = ndimage.map_coordinates(self.coefficients, places, mode="grid-wrap", prefilter=False)
+        return flat.reshape(np.shape(lags)[:-1])
+
+    def metric(self, dimension: int, xp: Any) -> Any:
+        return xp.diag(1 / xp.asarray(self.spacing))
+
+
 class Stretched(Kernel):
     kernel: Kernel
     factors: Any
@@ -230,6 +355,7 @@ def variance_of(kernel: Kernel, dimension: int) -> Any:
 
 
 def covariance_between(kernel: Kernel, first: np.ndarray, second: np.ndarray) -> Any:
-    parts = np.array_split(first, math.ceil(len(first) * len(second) / 2**21))
-    blocks = [kernel(part[:, None] - second[None]) for part in parts]
+    at_once = 2**21 if is_traced(kernel) else 2**16  # On the host, few enough for the cache.
+    parts = np.array_split(first, min(math.ceil(len(first) * len(second) / at_once), len(first)))
+    blocks = [kernel.between(part, second) for part in parts]
     return namespace(blocks).concatenate(blocks)

@@ -1,5 +1,7 @@
 """The choice of a sampler for a kernel and a domain."""
 
+import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +12,14 @@ from jaxent._base.arrays import to_device
 from jaxent._base.checks import is_traced
 from jaxent._base.devices import check_memory, device_memory
 from jaxent._base.errors import InputError
-from jaxent.fields.domains import Domain, Grid, nodes
+from jaxent.fields.domains import Domain, Grid, distinct_rows, nodes
 from jaxent.fields.embedding import Embedding, embed, embed_coarsely, wrapped_covariance
 from jaxent.fields.factors import LARGEST_DENSE, check_definite, checked_matrix, low_rank_modes, modes_of, root_of
-from jaxent.fields.kernels import Kernel, Matern, SquaredExponential, covariance_between, variance_of
-from jaxent.fields.samplers import Circulant, Factor, Sampler, Waves
+from jaxent.fields.kernels import Kernel, Matern, Nugget, SquaredExponential, Sum, covariance_between, variance_of
+from jaxent.fields.meshes import Judge, neighbour_pairs, on_mesh, semivariance_error
+from jaxent.fields.samplers import Added, Circulant, Factor, Sampler, Waves
 
-METHODS = ("auto", "circulant", "cholesky", "karhunen-loeve", "spectral")
+METHODS = ("auto", "circulant", "cholesky", "karhunen-loeve", "spectral", "sequential")
 _WAVES = 1000
 
 
@@ -25,6 +28,8 @@ class Choice(NamedTuple):
     method: str
     error: Any
     """The largest error of the covariance, relative to the variance."""
+    neighbour_error: float | None = None
+    """For a method that approximates on a mesh, the largest relative error of the semivariance between neighbours."""
 
 
 def most_cells(grid: Grid) -> float:
@@ -42,9 +47,9 @@ def circulant(embedding: Embedding, grid: Grid) -> Choice:
 
 def distinct_nodes(domain: Domain) -> tuple[np.ndarray, Any]:
     if not isinstance(domain, Grid):
-        points, index = np.unique(nodes(domain), axis=0, return_inverse=True)
+        points, index = distinct_rows(nodes(domain))
         if len(points) < domain.size:
-            return points, jnp.asarray(index.ravel())
+            return points, jax.device_put(index.astype(np.int32))
     return nodes(domain), None
 
 
@@ -77,42 +82,72 @@ def _karhunen_loeve(kernel: Kernel, domain: Domain, tolerance: float, terms: int
     )
 
 
-def spectral(kernel: Kernel, domain: Domain, terms: int | None, embedding: Embedding | None = None) -> Choice:
-    """Without a formula for its frequencies, `embedding` gives them."""
+def _has_formula(kernel: Kernel) -> bool:
+    """For its frequencies."""
+    if isinstance(kernel, Sum):
+        return all(map(_has_formula, kernel.terms))
+    return isinstance(kernel, Matern | SquaredExponential | Nugget)
+
+
+def spectral(kernel: Kernel, domain: Domain, terms: int | None, tolerance: float) -> Choice:
+    """Waves for each term that has a formula for its frequencies. Those of other kernels come from a padded grid."""
     points, index = distinct_nodes(domain)
     centred, count = to_device((points - points.mean(0)).T), terms or _WAVES
     name = f"spectral method with {count:,} waves"
-    if embedding is None:
-        deviation, nugget = to_device(kernel.variance) ** 0.5, to_device(kernel.nugget)  # type: ignore[attr-defined]
-        return Choice(Waves(centred, deviation, nugget, kernel, None, index, (), count), name, 0.0)  # type: ignore[arg-type]
-    powers, variance = embedding.powers, embedding.powers.sum()
-    periods = tuple(zip(powers.shape, embedding.spacing, strict=True))
-    sampler = Waves(
-        centred,
-        to_device(variance**0.5),
-        to_device(0),
-        None,
-        to_device(np.cumsum(powers) / variance),
-        index,
-        periods,
-        count,
-    )
+    if isinstance(kernel, Matern | SquaredExponential):
+        deviation, nugget = to_device(kernel.variance**0.5), to_device(kernel.nugget)
+        return Choice(Waves(centred, deviation, nugget, kernel, None, index, (), count), name, 0.0)
+    if isinstance(kernel, Nugget):
+        nothing = Factor(to_device(np.zeros((domain.size, 1))))
+        return Choice(Added((nothing,), to_device(kernel.variance), index), "white noise", 0.0)
+    if isinstance(kernel, Sum) and _has_formula(kernel):
+        scaled = (weight * term for weight, term in zip(kernel.weights, kernel.terms, strict=True))
+        parts = tuple(spectral(term, domain, terms, tolerance).sampler for term in scaled)
+        return Choice(Added(parts, to_device(0), index), name, 0.0)
+
+    continuous, nugget = kernel.split()
+    embedding, variance = embed_coarsely(continuous, domain, tolerance)[1], variance_of(kernel, domain.dimension)
+    powers, periods = embedding.powers, tuple(zip(embedding.powers.shape, embedding.spacing, strict=True))
+    deviation, cumulative = to_device(powers.sum() ** 0.5), to_device(np.cumsum(powers) / powers.sum())
+    sampler = Waves(centred, deviation, to_device(nugget), None, cumulative, index, periods, count)
+
+    def reached(lag: np.ndarray) -> float:
+        """The waves' covariance."""
+        total = powers
+        for along, period in zip(lag[::-1], periods[::-1], strict=True):
+            phases = 2 * np.pi * along * np.fft.fftfreq(*period)
+            total = total @ np.cos(phases) + 1j * (total @ np.sin(phases))
+        return float(total.real)
+
     # Between the nodes of its grid the covariance is interpolated, which is worst half a step from zero.
-    error = embedding.error
-    for axis, (size, step) in enumerate(periods):
-        along = powers.sum(tuple(a for a in range(powers.ndim) if a != axis)) @ np.cos(np.pi * np.fft.fftfreq(size))
-        error = max(error, abs(along - kernel(np.eye(powers.ndim)[axis : axis + 1] * step / 2)[0]) / variance)
-    return Choice(sampler, name, error)
+    half_steps = np.diag(embedding.spacing) / 2
+    error = max(embedding.error, np.abs([reached(lag) for lag in half_steps] - kernel(half_steps)).max() / variance)
+    first, second = neighbour_pairs(points)
+    lags = points[first] - points[second]
+    semivariances = (powers.sum() + nugget - np.array([reached(lag) for lag in lags])) * lags.any(1)
+    return Choice(sampler, name, error, semivariance_error(kernel, lags, semivariances))
+
+
+def sequential(kernel: Kernel, domain: Domain, terms: int | None, *, judge: Judge | None = None) -> Choice:
+    """`judge` measures the errors, where they are not simply those against the kernel."""
+    (points, index), (continuous, nugget) = distinct_nodes(domain), kernel.split()
+    if not continuous(np.zeros((1, domain.dimension)))[0] > 0:
+        return spectral(Nugget(nugget), domain, None, math.inf)
+    found, errors = on_mesh(kernel, points, terms)
+    errors = errors if judge is None else judge(found, nugget, points)
+    sampler: Sampler = found if index is None else dataclasses.replace(found, index=found.index[index])
+    sampler = Added((sampler,), to_device(nugget), index) if nugget else sampler
+    return Choice(sampler, f"sequential simulation from {found.weights.shape[-1]} neighbours", *errors)
 
 
 def _traced(kernel: Kernel, domain: Domain, method: str, terms: int | None) -> Choice:
     """The padding cannot follow a traced kernel. Twice the grid is used, and the report tells if that was enough."""
     if method == "spectral" or (method == "auto" and not isinstance(domain, Grid) and domain.size > LARGEST_DENSE):
-        if isinstance(kernel, Matern | SquaredExponential):
-            return spectral(kernel, domain, terms)
+        if _has_formula(kernel):
+            return spectral(kernel, domain, terms, math.inf)
     elif method == "cholesky" or (method == "auto" and (not isinstance(domain, Grid) or domain.size <= 1000)):
         return _cholesky(kernel, domain)
-    elif isinstance(domain, Grid) and method != "karhunen-loeve":
+    elif isinstance(domain, Grid) and method in ("auto", "circulant"):
         wrapped = wrapped_covariance(kernel, tuple(2 * size for size in domain.shape), domain.spacing)
         powers = jnp.fft.ifftn(wrapped).real
         floor = 1e-10 * jax.lax.stop_gradient(powers.max())
@@ -129,7 +164,7 @@ def choose(kernel: Kernel, domain: Domain, method: str, tolerance: float, terms:
     if is_traced(kernel):
         return _traced(kernel, domain, method, terms)
     if np.iscomplexobj(kernel(np.ones((1, domain.dimension)))):
-        if method in ("circulant", "spectral"):
+        if method in ("circulant", "spectral", "sequential"):
             raise InputError('A complex kernel needs method="cholesky" or "karhunen-loeve".')
         method = "karhunen-loeve" if method == "auto" else method
     if isinstance(domain, Grid) and method in ("auto", "circulant"):
@@ -141,7 +176,7 @@ def choose(kernel: Kernel, domain: Domain, method: str, tolerance: float, terms:
             return circulant(embedding, domain)
     if method == "cholesky" or (method == "auto" and domain.size <= LARGEST_DENSE):
         return _cholesky(kernel, domain)
-    if not isinstance(kernel, Matern | SquaredExponential):
+    if not _has_formula(kernel):
         check_definite(kernel, nodes(domain))
     if method == "karhunen-loeve":
         return _karhunen_loeve(kernel, domain, tolerance, terms, 1000)
@@ -149,8 +184,9 @@ def choose(kernel: Kernel, domain: Domain, method: str, tolerance: float, terms:
         choice = _karhunen_loeve(kernel, domain, tolerance, None, 200)
         if choice.error <= tolerance:
             return choice
-    formula = isinstance(kernel, Matern | SquaredExponential)
-    return spectral(kernel, domain, terms, None if formula else embed_coarsely(kernel, domain, tolerance)[1])
+    if method == "spectral" or (method == "auto" and _has_formula(kernel)):
+        return spectral(kernel, domain, terms, tolerance)
+    return sequential(kernel, domain, terms)
 
 
 def _is_smooth(kernel: Kernel, domain: Domain, tolerance: float) -> bool:

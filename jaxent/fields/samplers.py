@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import fft
 
 from jaxent._base.devices import on_cpu, per_device
 from jaxent._base.precision import matmul
-from jaxent.engine.random import gaussian, key_at, seed_from, white
+from jaxent.engine.random import gaussian, in_batches, key_at, seed_from, white
 from jaxent.fields.kernels import Radial
 
 
@@ -30,6 +31,14 @@ class Sampler(eqx.Module):
     @property
     def batch(self) -> int:
         return 2 * max(per_device(2**19, 2**25) // self.footprint, 1)
+
+    def draw_in_batches(self, key: Array, count: int) -> Array:
+        """For a sampler that builds on this one, and takes larger batches."""
+        return self.draw(key, count) if count <= self.batch else in_batches(self.draw, key, count, self.batch)
+
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        """The covariance that the draws really have, times (nodes, count) vectors, in float64 on the host."""
+        raise NotImplementedError
 
 
 class Circulant(Sampler):
@@ -53,6 +62,12 @@ class Circulant(Sampler):
             field = jnp.moveaxis(jnp.fft.fft(field)[..., :size], -1, 1)
         return jnp.concatenate([field.real, field.imag])[:count].reshape(count, -1)
 
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        sizes, inside = self.amplitudes.shape, tuple(map(slice, self.shape))
+        powers = np.asarray(self.amplitudes, float)[..., : sizes[-1] // 2 + 1] ** 2 * self.amplitudes.size
+        convolved = lambda vector: fft.irfftn(powers * fft.rfftn(vector.reshape(self.shape), sizes), sizes)[inside]
+        return np.stack([convolved(vector).ravel() for vector in vectors.T], axis=1)
+
 
 class Factor(Sampler):
     """`matrix` times white noise: a Cholesky factor, or modes. A complex one gives a circular complex field."""
@@ -74,6 +89,29 @@ class Factor(Sampler):
         )
         field = matmul(z, self.matrix.T)
         return field if self.index is None else field[:, self.index]
+
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        matrix = np.asarray(self.matrix, float)[slice(None) if self.index is None else np.asarray(self.index)]
+        return matrix @ (matrix.T @ vectors)
+
+
+class Added(Sampler):
+    """The sum of independent fields, and of a nugget."""
+
+    parts: tuple[Sampler, ...]
+    nugget: Array
+    index: Array | None
+    """Nodes that coincide have the same entry, and share their nugget."""
+
+    @property
+    def footprint(self) -> int:
+        return max(part.footprint for part in self.parts)
+
+    def draw(self, key: Array, count: int) -> Array:
+        keys = jax.random.split(key, len(self.parts) + 1)
+        field = functools.reduce(jnp.add, [part.draw(keys[k], count) for k, part in enumerate(self.parts)])
+        noise = jnp.sqrt(self.nugget) * white(keys[-1], count, field.shape[1], field.dtype)
+        return field + (noise if self.index is None else noise[:, self.index])
 
 
 class Waves(Sampler):

@@ -9,23 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxent._base.arrays import namespace, to_device
+from jaxent._base.arrays import namespace
 from jaxent._base.checks import check_choice, check_count, check_number, deliver, is_traced
 from jaxent._base.errors import InputError
 from jaxent._base.sharding import shardable
 from jaxent.fields.domains import Domain, Grid, check_domain, nodes
-from jaxent.fields.embedding import bounding_grid, covariance_at_lags, embed, embed_coarsely, tabulate_spectra
-from jaxent.fields.factors import LARGEST_DENSE, check_definite, checked_matrix, modes_of
-from jaxent.fields.gaussians import GaussianField, centred_field, draw, read_observations
+from jaxent.fields.embedding import bounding_grid, covariance_at_lags, tabulate_spectra
+from jaxent.fields.factors import LARGEST_DENSE, check_definite, checked_matrix
+from jaxent.fields.gaussians import GaussianField, centred_field, draw, gaussian
+from jaxent.fields.inverses import by_spectrum
 from jaxent.fields.kernels import Kernel, as_kernel, variance_of
-from jaxent.fields.methods import Choice, choose, circulant, distinct_nodes, most_cells, spectral
-from jaxent.fields.samplers import Factor
-from jaxent.fields.underlying import Warped, fit_markov, mapped_error, optimise_spectrum
+from jaxent.fields.methods import Choice, choose
+from jaxent.fields.observations import Trend, read_observations
+from jaxent.fields.reports import KrigingReport
+from jaxent.fields.underlying import Image, Warped, fit_markov
 from jaxent.marginals import Marginal, as_marginal, from_moments
 from jaxent.marginals.core import HOST, SCORES, WEIGHTS
 from jaxent.marginals.hermite import TERMS, CorrelationMap, correlation_map, orthonormal_coefficients
 
-_CLOSE = 5e-4  # An inverse that is this nearly valid needs no optimising.
+_NEIGHBOUR_LIMIT = 0.1
+"""Of the semivariance between neighbours: twice that of a Gaussian field, since the nearest valid image differs too."""
+_RULE = np.linspace(-6, 6, 97)
+"""Normal values for the trapezoidal rule, which the kinks of an empirical law disturb less than they do Gauss's."""
 
 
 class Report(eqx.Module):
@@ -46,12 +51,15 @@ class Report(eqx.Module):
     moments: Any
     method: str = eqx.field(static=True)
 
+    def _details(self) -> str:
+        return ""
+
     def __str__(self) -> str:
         if is_traced(self):
             return "Report (traced)"
         lines = [
             f"{'Reached' if self.converged else 'NOT reached'}: the correlation is within "
-            f"{self.correlation_error:.2g} of the one asked for",
+            f"{self.correlation_error:.2g} of the one asked for{self._details()}",
             f"  underlying Gaussian by {self.method}",
             f"  moments {', '.join(f'{m:.5g}' for m in self.moments)}; truncation bound {self.truncation_bound:.2g}",
         ]
@@ -62,6 +70,36 @@ class Report(eqx.Module):
         return "\n".join(lines if self.converged else [*lines, cure])
 
     __repr__ = __str__
+
+
+class DetailedReport(Report):
+    """On a large mesh, or given observations.
+
+    Attributes:
+        neighbour_error: the largest relative error of the semivariance between a node and its nearest neighbour.
+        kriging: the report on conditioning the underlying Gaussian field.
+    """
+
+    neighbour_error: Any = None
+    kriging: KrigingReport | None = None
+
+    def _details(self) -> str:
+        if self.neighbour_error is None:
+            return ""
+        return f", and the semivariance between neighbours within {self.neighbour_error:.2g} of its own"
+
+    def __str__(self) -> str:
+        if self.kriging is None or is_traced(self):
+            return super().__str__()
+        if self.kriging.converged:
+            return f"{super().__str__()}\n  normal scores: {self.kriging}"
+        return f"Normal scores: {self.kriging}"
+
+    __repr__ = __str__
+
+
+def _detailed(report: Report, **changes: Any) -> DetailedReport:
+    return DetailedReport(**{field.name: getattr(report, field.name) for field in dataclasses.fields(report)} | changes)
 
 
 class PointMap(eqx.Module):
@@ -106,60 +144,69 @@ class TranslationField(eqx.Module):
         """The correlation reached at (..., dimension) lags, before any conditioning."""
         return self._correlations(self.gaussian.kernel(np.asarray(lags, float)))
 
-    def condition(self, points: Any, values: Any) -> "TranslationField":
-        """Given exact `values` at any `points`."""
-        seen = read_observations(points, values, 0.0, self.domain.dimension)
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance at the nodes, given any observations. They come from quadrature, not from draws."""
+        law, weights = self.marginal.on_host(), np.exp(-(_RULE**2) / 2) / np.exp(-(_RULE**2) / 2).sum()
+        series = self._map.series
+        mapped = lambda z: law.forward(z, HOST) if series is None else np.polynomial.hermite_e.hermeval(z, series)
+        centre, deviation = np.asarray(self.gaussian.mean, float), np.sqrt(np.asarray(self.gaussian.variance, float))
+        middle, first, second = mapped(centre), np.zeros(centre.shape), np.zeros(centre.shape)
+        for score, weight in zip(_RULE, weights, strict=True):
+            difference = mapped(centre + score * deviation) - middle
+            first, second = first + weight * difference, second + weight * difference**2
+        return middle + first, np.maximum(second - first**2, 0)
+
+    def condition(
+        self, points: Any, values: Any, noise: Any = 0.0, *, trend: Trend = None, neighbours: int | None = None
+    ) -> "TranslationField":
+        """The field given observations. The arguments are those of a Gaussian field's `condition`.
+
+        `trend` is one of the normal scores. `noise` is in the values' units, and is carried over to the scores by the
+        map's slope across it, which is right while it is small beside the marginal's deviation.
+        """
+        seen = read_observations(points, values, noise, self.domain.dimension)
         if self._map.series is not None:
             raise InputError("A truncated Hermite series has no inverse. Leave out `order` to condition the field.")
-        with np.errstate(all="ignore"):
-            law = self.marginal.on_host()
-            scores, ends = law.backward(seen.values, HOST), law.table()[[0, -1]]
-        if np.any((seen.values < ends[0]) | (seen.values > ends[1])):
-            wrong = int(np.argmax((seen.values < ends[0]) | (seen.values > ends[1])))
-            raise InputError(
-                f"Observation {wrong}, {seen.values[wrong]:g}, lies outside the "
-                f"marginal's range, {ends[0]:g} to {ends[1]:g}."
-            )
-        # A value that the marginal takes with some probability stands for the middle of its scores.
-        table = law.table()
-        for k in np.flatnonzero(np.searchsorted(table, seen.values, "right") - np.searchsorted(table, seen.values) > 1):
-            scores[k] = np.average(SCORES, weights=WEIGHTS * (table == seen.values[k]))
-        return dataclasses.replace(self, gaussian=self.gaussian.condition(seen.points, np.clip(scores, -8, 8)))
+        scores, errors = normal_scores_of(self.marginal, seen.values, seen.noise)
+        # The type of the points says how far they have been rounded.
+        places = seen.points.astype(np.float32) if getattr(points, "dtype", None) == np.float32 else seen.points
+        underlying = self.gaussian.condition(places, scores, errors, trend=trend, neighbours=neighbours)
+        converged = self.report.converged and underlying.report.converged
+        report = _detailed(self.report, converged=converged, kriging=underlying.report)
+        return dataclasses.replace(self, gaussian=underlying, report=report)
 
     def __repr__(self) -> str:
         return f"A translation field of shape {self.domain.shape}\n{self.report}"
 
 
-def _by_spectrum(warped: Warped, domain: Domain) -> tuple[Choice, Kernel]:
-    """The choice's error is that of the result's correlation."""
-    found = embed(warped, domain, _CLOSE / 5, most_cells(domain)) if isinstance(domain, Grid) else None
-    # Padding cannot mend an inverse that is not positive definite. It has failed only if it fails the kernel too.
-    if found is not None and found.error > _CLOSE:
-        plain = embed(warped.wanted, domain, _CLOSE, most_cells(domain))  # type: ignore[arg-type]
-        found = found if plain is not None and plain.error <= _CLOSE else None
-    if found is None and domain.size <= LARGEST_DENSE:
-        points, index = distinct_nodes(domain)
-        modes = modes_of(checked_matrix(warped, points), strict=False)
-        modes /= np.linalg.norm(modes, axis=1, keepdims=True)
-        error = np.abs(warped.map(modes @ modes.T) - checked_matrix(warped.wanted, points) / warped.variance).max()
-        kernel = warped if error < 1e-4 else _optimised(warped, *embed_coarsely(warped, domain, _CLOSE))[1]
-        return Choice(Factor(to_device(modes), index), "the nearest valid matrix", error), kernel
-    if found is not None:
-        found, kernel = _optimised(warped, domain, found)  # type: ignore[arg-type]
-        return circulant(found, domain), kernel  # type: ignore[arg-type]
-    found, kernel = _optimised(warped, *embed_coarsely(warped, domain, _CLOSE))
-    return spectral(warped if kernel is warped else kernel, domain, None, found), kernel
+def normal_scores_of(law: Marginal, values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scores of observations, and the standard deviations of their errors."""
+    law = law.on_host()
+    table = law.table()
+    slack = 3 * noise + 1e-12 * np.abs(values)
+    if (outside := (values + slack < table[0]) | (values - slack > table[-1])).any():
+        raise InputError(
+            f"Observation {outside.argmax()}, {values[outside.argmax()]:g}, lies outside the "
+            f"marginal's range, {table[0]:g} to {table[-1]:g}."
+        )
+    mass, moment = (np.append(0, np.cumsum(terms)) for terms in (WEIGHTS, WEIGHTS * SCORES))
 
+    def scores(values: np.ndarray) -> np.ndarray:
+        # A value that the marginal takes with some probability stands for the mean of its scores.
+        values = np.clip(values, table[0], table[-1])
+        first, last = np.searchsorted(table, values), np.searchsorted(table, values, "right")
+        atom = (last - first > 1) & (mass[last] - mass[first] > 1e-12)
+        with np.errstate(all="ignore"):
+            middle = (moment[last] - moment[first]) / (mass[last] - mass[first])
+            return np.clip(np.where(atom, middle, law.backward(values, HOST)), -8, 8)
 
-def _optimised(warped: Warped, grid: Grid, start: Any) -> tuple[Any, Kernel]:
-    wanted = covariance_at_lags(warped.wanted, grid) / warped.variance
-    start = start._replace(
-        powers=start.powers / start.powers.sum(), error=mapped_error(start, grid, wanted, warped.map)
-    )
-    if start.error <= _CLOSE:
-        return start, warped
-    found = optimise_spectrum(start, grid, wanted, warped.map)
-    return found, found.kernel()
+    # A noisy value at the end of the range is no sign of an extreme score, so it is moved inwards.
+    margin = np.minimum(noise, (table[-1] - table[0]) / 4)
+    centres = np.clip(values, table[0] + margin / 2, table[-1] - margin / 2)
+    with np.errstate(all="ignore"):
+        slopes = (scores(centres + margin / 4) - scores(centres - margin / 4)) / (margin / 2)
+    # The slope is zero across a gap in a law on separate points, where the marginal's own scale serves.
+    return scores(centres), noise * np.where((noise > 0) & (slopes > 0), slopes, 1 / law.std)
 
 
 def _check_reach(kernel: Kernel, domain: Domain, variance: float, map_: CorrelationMap) -> None:
@@ -185,6 +232,7 @@ def translation(
     order: int | None = None,
     method: str = "spectrum",
     sections: int = 2,
+    normal_scores: bool = False,
     tolerance: float = 0.03,
     throw: bool = False,
 ) -> TranslationField:
@@ -195,6 +243,7 @@ def translation(
         moments: instead, the raw moments E[Y], E[Y²], ...
         order: cut the map's Hermite expansion after this term, as the paper does. The default is the exact map.
         method: "spectrum" fits a non-negative spectrum; "markov", on a line, a rational one of `sections` quadratics.
+        normal_scores: `kernel` is that of the underlying Gaussian field, as `fit_kernel` gives it with this keyword.
         tolerance: the error of the correlation beyond which the field comes with a warning.
     """
     domain = check_domain(domain)
@@ -204,9 +253,14 @@ def translation(
         raise InputError("Give either `marginal` or `moments`.")
     if order is not None and check_count(order, "order") > 20:
         raise InputError("`order` can be at most 20. Leave it out for the exact map.")
+    marginal = marginal.compressed() if np.ma.isMaskedArray(marginal) else marginal
     law = from_moments(moments) if marginal is None else as_marginal(marginal)
     kernel = tabulate_spectra(as_kernel(kernel, domain.dimension), domain, 1e-4)
     map_, variance = correlation_map(law, order=order), variance_of(kernel, domain.dimension)
+    if normal_scores:
+        if method == "markov":
+            raise InputError('method="markov" fits the correlation of the result. Leave out `normal_scores`.')
+        return _from_scores(gaussian(1 / variance * kernel, domain, throw=throw), law, order, map_, tolerance)
     warped: Any = Warped(kernel, variance, map_)
     if method == "markov" and (not isinstance(domain, Grid) or domain.dimension > 1 or is_traced(warped)):
         raise InputError('method="markov" needs a Grid with one axis, and plain numbers.')
@@ -219,11 +273,22 @@ def translation(
             sampler, underlying, error = fit_markov(domain, wanted, map_, check_count(sections, "sections"))  # type: ignore[arg-type]
             choice = Choice(sampler, f"a Markov process of order {2 * sections}", error)
         else:
-            choice, underlying = _by_spectrum(warped, domain)
+            choice, underlying = by_spectrum(warped, domain)
     point_map, report = _describe(law, order, choice, tolerance)
-    gaussian = centred_field(underlying, domain, choice._replace(error=0 * choice.error))
-    field = TranslationField(kernel, gaussian, report, point_map, map_)
+    centred = centred_field(underlying, domain, Choice(choice.sampler, choice.method, 0 * choice.error))
+    field = TranslationField(kernel, centred, report, point_map, map_)
     return deliver(field, report.converged, lambda: str(report), throw=throw)
+
+
+def _from_scores(
+    scores: GaussianField, law: Marginal, order: int | None, map_: CorrelationMap, tolerance: float
+) -> TranslationField:
+    reached = scores.report
+    choice = Choice(
+        scores._sampler, reached.method, reached.covariance_error, getattr(reached, "neighbour_error", None)
+    )
+    point_map, report = _describe(law, order, choice, tolerance)
+    return TranslationField(Image(scores.kernel, map_), scores, report, point_map, map_)
 
 
 def _describe(law: Marginal, order: int | None, choice: Choice, tolerance: float) -> tuple[PointMap, Report]:
@@ -239,4 +304,7 @@ def _describe(law: Marginal, order: int | None, choice: Choice, tolerance: float
         )
     moments = namespace(table).stack([(like(WEIGHTS) * table**power).sum() for power in range(1, 6)])
     report = Report(choice.error <= tolerance, choice.error, coefficients[:21], lost, moments, choice.method)
+    if choice.neighbour_error is not None:
+        converged = report.converged and choice.neighbour_error <= max(_NEIGHBOUR_LIMIT, tolerance)
+        report = _detailed(report, converged=converged, neighbour_error=choice.neighbour_error)
     return PointMap(law, series), report

@@ -1,6 +1,7 @@
 """The Gaussian correlation whose image under a marginal's map is the one asked for (Puig et al. 2002, §4)."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,6 +33,25 @@ class Warped(Kernel):
     def __call__(self, lags: Any) -> Any:
         return self.map.inverse(self.wanted(lags) / self.variance)
 
+    def split(self) -> tuple[Kernel, Any]:
+        continuous, nugget = self.wanted.split()
+        return Warped(continuous, self.variance, self.map), 1 - self.map.inverse(
+            1 - nugget / self.variance
+        ) if nugget else 0.0
+
+    def metric(self, dimension: int, xp: Any) -> Any:
+        return self.wanted.metric(dimension, xp)
+
+
+class Image(Kernel):
+    """The correlation that a Gaussian one of unit variance has after the map."""
+
+    gaussian: Kernel
+    map: CorrelationMap
+
+    def __call__(self, lags: Any) -> Any:
+        return self.map(self.gaussian(lags))
+
 
 @compiled("loop")
 def _descend(roots: Array, wanted: Array, counted: Array, table: Array) -> Array:
@@ -55,13 +75,13 @@ def _descend(roots: Array, wanted: Array, counted: Array, table: Array) -> Array
     return scale * jax.lax.fori_loop(0, _ITERATIONS, step, (start, optimiser.init(start)))[0]
 
 
-def mapped_error(embedding: Embedding, grid: Grid, wanted: np.ndarray, map_: CorrelationMap) -> float:
+def mapped_error(embedding: Embedding, grid: Grid, wanted: np.ndarray, map_: Callable[[Any], Any]) -> float:
     table = map_(np.linspace(-1, 1, 8193))
     gaussian = at_lags(embedding.kernel().values, grid) / embedding.powers.sum()
     return float(np.abs(np.interp(gaussian, np.linspace(-1, 1, 8193), table) - wanted).max())
 
 
-def optimise_spectrum(start: Embedding, grid: Grid, wanted: np.ndarray, map_: CorrelationMap) -> Embedding:
+def optimise_spectrum(start: Embedding, grid: Grid, wanted: np.ndarray, map_: Callable[[Any], Any]) -> Embedding:
     """`wanted` is the correlation at `grid_lags`. The result has unit variance, and its error is that of its image."""
     places = at_lags(np.arange(start.powers.size).reshape(start.powers.shape), grid)
     target, counted = np.zeros((2, *start.powers.shape))

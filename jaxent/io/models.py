@@ -49,8 +49,8 @@ def load(path: Any, **handed: Any) -> Any:
     """Open a stored model. No code is stored, so hand in again the functions that the model was made with.
 
     They go under the names that they had then: `features`, `base`, `potential` with its `args`, `kernel`, `mean`,
-    `density` or `system`. `support` is needed only if it had a `Region`, and `init` only if the point was a class of
-    your own.
+    `trend`, `density` or `system`. `support` is needed only if it had a `Region`, and `init` only if the point was a
+    class of your own.
     """
     if unknown := handed.keys() - {
         "features",
@@ -59,6 +59,7 @@ def load(path: Any, **handed: Any) -> Any:
         "args",
         "kernel",
         "mean",
+        "trend",
         "density",
         "system",
         "support",

@@ -47,6 +47,11 @@ KINDS = {
     "correlation map": "marginals.hermite:CorrelationMap",
     "grid": "fields.domains:Grid",
     "points": "fields.domains:Points",
+    "mesh": "fields.domains:Mesh",
+    "sum kernel": "fields.kernels:Sum",
+    "nugget kernel": "fields.kernels:Nugget",
+    "spline kernel": "fields.kernels:Spline",
+    "image kernel": "fields.underlying:Image",
     "exponential kernel": "fields.kernels:Exponential",
     "squared exponential kernel": "fields.kernels:SquaredExponential",
     "matern kernel": "fields.kernels:Matern",
@@ -59,13 +64,21 @@ KINDS = {
     "factor sampler": "fields.samplers:Factor",
     "wave sampler": "fields.samplers:Waves",
     "markov sampler": "fields.samplers:Markov",
-    "kriged sampler": "fields.conditioning:Kriged",
+    "kriged sampler": "fields.corrections:Kriged",
+    "corrected sampler": "fields.corrections:Corrected",
+    "kriging weights": "fields.kriging:Weights",
+    "sequential sampler": "fields.sequential:Sequential",
+    "added sampler": "fields.samplers:Added",
     "unit sampler": "fields.samplers:Unit",
     "gaussian field": "fields.gaussians:GaussianField",
-    "gaussian field report": "fields.gaussians:Report",
-    "observations": "fields.gaussians:Observations",
+    "gaussian field report": "fields.reports:Report",
+    "mesh field report": "fields.reports:MeshReport",
+    "kriging report": "fields.reports:KrigingReport",
+    "observations": "fields.observations:Observations",
+    "observations with a trend": "fields.observations:WithTrend",
     "translation field": "fields.translations:TranslationField",
     "translation report": "fields.translations:Report",
+    "translation report in detail": "fields.translations:DetailedReport",
     "point map": "fields.translations:PointMap",
     "langevin field": "fields.langevins:LangevinField",
     "langevin report": "fields.langevins:Report",
@@ -94,6 +107,7 @@ KINDS = {
 }
 # From a field to a keyword of `load`.
 _FUNCTIONS = {"features": "features", "function": "kernel", "trend": "mean", "density": "density", "system": "system"}
+_FUNCTIONS["unknown_trend"] = "trend"
 _NAMES = {f"jaxent.{place}": kind for kind, place in KINDS.items()}
 
 

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from jaxent._base.errors import InputError
-from jaxent.fields.conditioning import Kriged
 from jaxent.fields.domains import Grid, nodes
 from jaxent.fields.estimation import correlation
 from jaxent.plot.panels import Request, histogram, row_of
@@ -33,7 +32,7 @@ def _show(figure: Any, axis: Any, values: np.ndarray, domain: Any, label: str) -
 
 
 def _is_conditioned(model: Any) -> bool:
-    return isinstance(getattr(getattr(model, "gaussian", model), "_sampler", None), Kriged)
+    return getattr(getattr(model, "gaussian", model), "_observations", None) is not None
 
 
 def field(model: Any, realisations: Any, unit: str | None = None) -> Any:

@@ -1,0 +1,258 @@
+"""Kriging at every node: from all observations, or tile by tile from those nearby.
+
+It is set-up on the host in float64, because a kernel may be any NumPy function, and because the kriging variance of a
+smooth kernel is a difference that float32 would lose. With simple-kriging weights λ, the trend's terms f at a node and
+F at the observations, and the generalised least-squares estimator A of the coefficients, the weights of universal
+kriging are λ + Aᵀ (f − Fᵀ λ). So neighbourhoods are local, and the trend is still estimated from all the data.
+
+References:
+    Chilès and Delfiner (2012), "Geostatistics: Modeling Spatial Uncertainty", chapter 3.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy import linalg, sparse
+from scipy.linalg import blas, lapack
+
+from jaxent._base.arrays import default_float, to_device
+from jaxent._base.devices import check_memory
+from jaxent._base.errors import InputError
+from jaxent._base.precision import matmul
+from jaxent.fields.factors import modes_of
+from jaxent.fields.kernels import Kernel, covariance_between
+from jaxent.fields.neighbours import Indices, Places, earlier_neighbours, in_metric, nearest, tiles, tree_of
+from jaxent.fields.observations import Merged, Values
+from jaxent.fields.sequential import local_regressions
+
+JITTER = 1e-10
+"""Of the variance. Every observation has at least this noise, which keeps a smooth kernel's matrix definite."""
+RESOLVED = 1e-9
+"""Of the variance. The error of a kriging variance is judged against this much at least."""
+MOST_EXACT, MOST_WEIGHTS = 4000, 2**27
+"""All observations serve every node up to this many of them, and this many weights (0.5 GB)."""
+NEIGHBOURHOODS = (64, 128, 256, 512, 1024)
+"""Otherwise the first of these that is accurate, among those within three times `MOST_WEIGHTS`."""
+ACCURATE = 0.0025
+"""As a share of the kriging variance. The mean is then within 5% of the kriging deviation at the worst node."""
+BLOCK = 64
+"""Nodes whose weights are stored as one matrix. A tile takes a whole number of blocks."""
+PROBED_TILES = 12
+TREND_NEIGHBOURS = 40
+"""Of each observation, in the sparse precision matrix that estimates the trend of a large survey."""
+
+
+class Weights(eqx.Module):
+    """The linear map from values at the observations to kriged values at the nodes."""
+
+    members: Int[Array, "blocks neighbours"]
+    local: Float[Array, "blocks neighbours width"]
+    slots: Int[Array, " nodes"]
+    """Each node's place among the blocks' columns."""
+    estimator: Float[Array, "observations terms"]
+    """Aᵀ."""
+    unexplained: Float[Array, "terms nodes"]
+    """f − Fᵀ λ."""
+
+    def __call__(self, seen: Float[Array, "count observations"]) -> Float[Array, "count nodes"]:
+        blocks = matmul(seen[:, self.members].swapaxes(0, 1), self.local)
+        simple = blocks.swapaxes(0, 1).reshape(len(seen), -1)[:, self.slots]
+        return simple + matmul(matmul(seen, self.estimator), self.unexplained)
+
+    def at(self, nodes: Indices) -> Float[np.ndarray, "observations some"]:
+        """The weights of some nodes, on the host."""
+        blocks, columns = np.divmod(np.asarray(self.slots)[nodes], self.local.shape[2])
+        weights = np.asarray(self.estimator, float) @ np.asarray(self.unexplained)[:, nodes].astype(float)
+        own = np.asarray(self.local)[blocks, :, columns]
+        weights[np.asarray(self.members)[blocks], np.arange(len(nodes))[:, None]] += own
+        return weights
+
+
+class Kriging(NamedTuple):
+    """Of the field's continuous part, at the nodes."""
+
+    weights: Weights
+    mean: Values
+    variance: Values
+    amplification: Values
+    """The sum of each node's squared weights, by which errors at the observations reach it."""
+    mean_error: float
+    """The largest that was found against larger neighbourhoods, in kriging deviations. Zero if all are used."""
+    variance_error: float
+    """Likewise, relative to the kriging variance."""
+    offset: float
+    """The standard errors by which the observations' mean differs from the given one."""
+
+
+class System:
+    """The observations, and what any group of nodes needs of them. `kernel` has no nugget, and `variance` has."""
+
+    def __init__(self, kernel: Kernel, variance: float, seen: Merged, basis: np.ndarray) -> None:
+        self.kernel, self.variance, self.seen, self.basis = kernel, variance, seen, basis
+        self.noise = seen.variances + JITTER * variance
+        self.sill = float(kernel(np.zeros((1, seen.points.shape[1])))[0])
+
+    def whitening(self, members: Indices) -> np.ndarray:
+        """The inverse Cholesky factor of some observations."""
+        points = self.seen.points[members]
+        matrix = covariance_between(self.kernel, points, points)
+        matrix[np.diag_indices(len(members))] += self.noise[members]
+        try:
+            return lapack.dtrtri(linalg.cholesky(matrix, lower=True, check_finite=False), lower=1, overwrite_c=1)[0]
+        except np.linalg.LinAlgError:
+            modes_of(matrix)
+            raise InputError("The observations are too close for this kernel. Give them some `noise`.") from None
+
+    def check_met(self, members: Indices, whitening: np.ndarray, residuals: Values) -> None:
+        """Refuse values that only the jitter can explain."""
+        values = residuals[members]
+        unmet = JITTER * self.variance * np.abs(whitening.T @ (whitening @ values))
+        if unmet.max() > 1e-3 * max(self.variance**0.5, values.std()):
+            worst = members[unmet.argmax()]
+            raise InputError(
+                f"Observation {self.seen.rows[worst]}, at {self.seen.points[worst]}, contradicts its neighbours: no "
+                "field of this kernel passes through them all. Give their `noise`, or give the kernel a `nugget`."
+            )
+
+    def simple(self, members: Indices, whitening: np.ndarray, places: Places) -> tuple[np.ndarray, Values]:
+        """The weights, (members, places), and the variances of simple kriging."""
+        cross = covariance_between(self.kernel, places, self.seen.points[members]).T
+        gains = blas.dtrmm(1.0, whitening, cross, lower=1, overwrite_b=1)
+        left = np.maximum(self.sill - np.einsum("mp,mp->p", gains, gains), 0)
+        return blas.dtrmm(1.0, whitening, gains, lower=1, trans_a=1, overwrite_b=1), left
+
+    def trend(self, whitening: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, float]:
+        """Aᵀ, a root of the coefficients' covariance, and the offset of the mean. `whitening` is that of all, if known."""
+        factor = self._sparse_whitening() if whitening is None else whitening
+        ones = factor @ np.ones(len(self.noise))
+        offset = float(ones @ (factor @ self.seen.values) / np.linalg.norm(ones))
+        if not self.basis.shape[1]:
+            return self.basis, np.zeros((0, 0)), offset
+        directions, triangle = np.linalg.qr(factor @ self.basis)
+        root = np.linalg.inv(triangle)
+        return factor.T @ directions @ root.T, root, offset
+
+    def _sparse_whitening(self) -> sparse.csr_matrix:
+        """Each observation less its prediction from earlier neighbours, over the deviation of that."""
+        points, count = self.seen.points, len(self.noise)
+        order, earlier = earlier_neighbours(points[:0], in_metric(self.kernel, points, points[0]), TREND_NEIGHBOURS)
+        weights, left = local_regressions(self.kernel, points[order], earlier, self.noise[order])
+        entries = np.column_stack([np.ones(count), -weights]) / np.sqrt(left)[:, None]
+        columns = np.column_stack([order, order[earlier]])
+        return sparse.csr_matrix(
+            (entries.ravel(), columns.ravel(), columns.shape[1] * np.arange(count + 1)), (count,) * 2
+        )
+
+
+class Neighbourhoods:
+    """Tiles of nodes, and the observations that serve each."""
+
+    def __init__(self, system: System, places: Places) -> None:
+        self.system, self.places = system, places
+        self.scaled = in_metric(system.kernel, places, places[0])
+        self.tree = tree_of(in_metric(system.kernel, system.seen.points, places[0]))
+
+    def tiles(self, count: int) -> list[Indices]:
+        """Each is small enough for most of its `count` observations to lie round it."""
+
+        def small(part: Indices) -> bool:
+            if len(part) > 32 * BLOCK:
+                return False
+            low, high = self.scaled[part].min(0), self.scaled[part].max(0)
+            inside = self.tree.query_ball_point((low + high) / 2, np.linalg.norm(high - low) / 2, return_length=True)
+            return bool(inside <= count / 4)
+
+        return list(tiles(self.scaled, small))
+
+    def members(self, tile: Indices, count: int) -> Indices:
+        """The nearest observations to each of the tile's outermost nodes and its middle, then the next nearest, …"""
+        own = self.scaled[tile]
+        directions = np.indices((3,) * own.shape[1]).reshape(own.shape[1], -1) - 1.0
+        outermost = own[np.argmax(own @ (directions + 1e-3 * np.array([[1], [0.7], [0.3]])[: own.shape[1]]), axis=0)]
+        ranked = nearest(self.tree, np.vstack([own.mean(0), outermost]), count)[1].T.ravel()
+        return np.sort(ranked[np.sort(np.unique(ranked, return_index=True)[1])[:count]])
+
+    def errors(self, parts: list[Indices], count: int, residuals: Values) -> tuple[float, float]:
+        """Of the mean and the variance against four times the neighbours, in the widest tiles and in others."""
+        system, found = self.system, []
+        widths = np.array([np.ptp(self.scaled[part], axis=0).max() for part in parts])
+        ranked = np.argsort(-widths, kind="stable")
+        for tile in (parts[k] for k in np.unique(ranked[np.linspace(0, len(parts) - 1, PROBED_TILES).astype(int)])):
+            results = []
+            for size in (count, min(4 * count, count + 1500)):
+                members = self.members(tile, size)
+                weights, left = system.simple(
+                    members, system.whitening(members), self.places[tile[:: len(tile) // 64 + 1]]
+                )
+                results.append((residuals[members] @ weights, left))
+            (mean, variance), (better_mean, better_variance) = results
+            scale = better_variance + (system.variance - system.sill) + RESOLVED * system.variance
+            found.append(
+                [np.max(np.abs(mean - better_mean) / scale**0.5), np.max((variance - better_variance) / scale)]
+            )
+        mean_error, variance_error = np.max(found, axis=0)
+        return float(mean_error), max(float(variance_error), 0.0)
+
+    def choose(self, counts: list[int], residuals: Values) -> tuple[int, list[Indices], tuple[float, float]]:
+        for count in counts:
+            parts = self.tiles(count)
+            errors = self.errors(parts, count, residuals)
+            if max(errors[0] ** 2, errors[1]) <= ACCURATE:
+                break
+        return count, parts, errors
+
+
+def krige(system: System, places: Places, basis: np.ndarray, neighbours: int | None) -> Kriging:
+    """`basis` holds the trend's terms at the places. `neighbours` is the observations that serve a node, if given."""
+    seen, total, size = system.seen, len(system.noise), len(places)
+    affordable = total <= MOST_EXACT and total * size <= MOST_WEIGHTS
+    exact = (affordable or total <= NEIGHBOURHOODS[1]) if neighbours is None else neighbours >= total
+    what, cure = f"Kriging {size:,} nodes from {total:,} observations", "Ask for fewer `neighbours`."
+    check_memory(24 * total**2 * exact, what, cure)
+    everyone = np.arange(total)
+    whitening = system.whitening(everyone) if exact else None
+    estimator, root, offset = system.trend(whitening)
+    coefficients = seen.values @ estimator
+    residuals = seen.values - system.basis @ coefficients
+    if whitening is not None:
+        system.check_met(everyone, whitening, residuals)
+        width = min(size, 1024)
+        count, parts, errors = total, np.split(np.arange(size), range(width, size, width)), (0.0, 0.0)
+    else:
+        near, width = Neighbourhoods(system, places), BLOCK
+        counts = [
+            min(count, total) for count in NEIGHBOURHOODS if count < 2 * total and count * size <= 3 * MOST_WEIGHTS
+        ]
+        count, parts, errors = near.choose([neighbours] if neighbours else counts or [NEIGHBOURHOODS[0]], residuals)
+
+    firsts = np.cumsum([0] + [-(-len(part) // width) for part in parts])
+    check_memory(4 * firsts[-1] * width * count * 2, what, cure)
+    local, all_members = _aligned_zeros((firsts[-1], count, width)), np.empty((firsts[-1], count), np.int32)
+    slots, unexplained = np.empty(size, np.int32), np.empty(basis.shape)
+    mean, variance, amplification = np.empty((3, size))
+    for part, first, last in zip(parts, firsts, firsts[1:], strict=False):
+        members = everyone if exact else near.members(part, count)
+        factor = system.whitening(members) if whitening is None else whitening
+        if not exact:
+            system.check_met(members, factor, residuals)
+        weights, variance[part] = system.simple(members, factor, places[part])
+        mean[part], amplification[part] = residuals[members] @ weights, np.einsum("mp,mp->p", weights, weights)
+        unexplained[part] = basis[part] - weights.T @ system.basis[members]
+        for block, column in enumerate(range(0, len(part), width), first):
+            local[block, :, : min(width, len(part) - column)] = weights[:, column : column + width]
+        all_members[first:last], slots[part] = members, first * width + np.arange(len(part))
+    mean += basis @ coefficients
+    variance += np.sum((unexplained @ root) ** 2, axis=1)
+    stored = Weights(*jax.device_put((all_members, local, slots)), to_device(estimator), to_device(unexplained.T))
+    return Kriging(stored, mean, variance, amplification, *errors, offset)
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """JAX on a CPU adopts an array that starts at a multiple of 64 bytes, and copies any other."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + 16, default_float())
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + size].reshape(shape)

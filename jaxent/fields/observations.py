@@ -1,0 +1,201 @@
+"""Measurements of a field: reading them, and saying what looks wrong with them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxent._base.arrays import evaluate
+from jaxent._base.checks import is_traced
+from jaxent._base.errors import InputError, notify
+from jaxent.fields.domains import Domain, Grid, as_coordinates, distinct_rows, nodes
+from jaxent.fields.kernels import Kernel, variance_of
+from jaxent.fields.neighbours import Indices, Places, tree_of
+
+Trend = str | Callable[..., Any] | None
+Values = Float[np.ndarray, " points"]
+
+GAP_CODES = (-99.0, -999.0, -999.25, -999.9, -999.99, -9999.0, -99999.0, -32768.0, 9999.0, 99999.0)
+"""What surveys and loggers write for a missing value."""
+SAME_PLACE = 2e-7
+"""Of the domain's extent: the rounding of coordinates that have passed through float32."""
+
+
+class Observations(eqx.Module):
+    points: Places
+    values: Values
+    noise: Values
+    """The standard deviation of each value's error."""
+
+
+class WithTrend(Observations):
+    unknown_trend: Trend = eqx.field(static=True)
+
+
+class Merged(NamedTuple):
+    """One observation for each place, sorted, so that the order in which they were given changes nothing."""
+
+    points: Places
+    values: Values
+    variances: Values
+    """Of each value about the continuous part of the field: its nugget and its noise."""
+    nugget_share: Values
+    """How much of that is the field's own nugget. It is 1 for an exact observation."""
+    rows: Indices
+    """A given observation at each place, to name in a message."""
+
+
+def read_observations(points: Any, values: Any, noise: Any, dimension: int | None) -> Observations:
+    """Rows with a masked entry are left out, with a note."""
+    if is_traced((points, values, noise)):
+        raise InputError(
+            "Observations cannot be traced. Use them outside `jit`, `vmap` and `grad`; a field passes through."
+        )
+    hidden = np.ma.getmaskarray(points) if np.ma.is_masked(points) else None
+    points = as_coordinates(points if hidden is None else points.filled(0), "points", dimension)
+    try:
+        values, noise = np.ma.atleast_1d(np.ma.asarray(values, float)), np.ma.asarray(noise, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`values` and `noise` must be numbers ({error}).") from None
+    if values.shape != (len(points),):
+        raise InputError(f"`values` must be {len(points)} numbers, one for each point, not of shape {values.shape}.")
+    if noise.shape not in ((), values.shape) or not np.all((noise.filled(0) >= 0) & (noise.filled(0) < np.inf)):
+        raise InputError("`noise` must be a standard deviation, zero or positive: one, or one for each point.")
+    masked = np.ma.getmaskarray(values) | np.ma.getmaskarray(noise)
+    masked = masked if hidden is None else masked | hidden.reshape(points.shape).any(1)
+    values, noise = np.array(values.data), np.broadcast_to(noise.data, values.shape)
+    if len(wrong := np.flatnonzero(~np.isfinite(values) & ~masked)):
+        raise InputError(
+            f"Value {wrong[0]} is {'NaN' if np.isnan(values[wrong[0]]) else 'infinite'}, and {len(wrong):,} of "
+            f"{len(values):,} are not finite. To leave those out, pass np.ma.masked_invalid(values)."
+        )
+    if masked.all():
+        raise InputError("Every observation is masked.")
+    if masked.any():
+        notify(f"{masked.sum():,} of {len(values):,} observations are masked, and were left out.")
+    _note_gap_codes(values[~masked])
+    return Observations(points[~masked], values[~masked], noise[~masked])
+
+
+def _note_gap_codes(values: Values) -> None:
+    coded = np.isin(values, GAP_CODES)
+    if coded.any() and np.sum(~coded) > 1:
+        others = values[~coded]
+        far = values[coded & (np.abs(values - np.median(others)) > 3 * np.ptp(others))]
+        far = values[coded & (values < 0)] if others.min() >= 0 and not len(far) else far
+        if len(far):
+            notify(
+                f"{len(far):,} of the values are {far[0]:g}, far from all others. If that stands for a gap, pass "
+                f"np.ma.masked_values(values, {far[0]:g}), or --missing={far[0]:g} on the command line."
+            )
+
+
+def nearest_nodes(domain: Domain, points: Places) -> tuple[Values, Indices]:
+    """The distance from each point to its nearest node, and that node."""
+    if not isinstance(domain, Grid):
+        return tree_of(nodes(domain)).query(points)
+    steps = np.clip(np.rint((points - domain.origin) / domain.spacing), 0, np.array(domain.shape) - 1)
+    distances = np.linalg.norm(steps * domain.spacing + domain.origin - points, axis=1)
+    return distances, np.ravel_multi_index(tuple(steps.T.astype(int)), domain.shape)
+
+
+def snapped(points: Places, domain: Domain, given: Any) -> Places:
+    """Points within rounding of a node move onto it. That of their `given` type counts, up to a share of a cell."""
+    distances, index = nearest_nodes(domain, points)
+    single = getattr(given, "dtype", None) == np.float32
+    rounding = 2 * float(np.finfo(np.float32 if single else float).eps) * np.abs(points).max(1)
+    cell = (
+        min(domain.spacing) if isinstance(domain, Grid) else domain.extent.max() / domain.size ** (1 / points.shape[1])
+    )
+    near = distances <= np.minimum(np.maximum(rounding, SAME_PLACE * domain.extent.max()), 0.01 * cell)
+    return np.where(near[:, None], nodes(domain)[index], points)
+
+
+def merge(seen: Observations, misfit: Values, nugget: float, variance: float) -> Merged:
+    """Samples at one place each have a nugget of their own, so their weighted mean says all that they do."""
+    points, place = distinct_rows(seen.points)
+    variances = nugget + seen.noise**2
+    floor = 1e-30 * variance  # Exact observations then have equal weights, which outweigh all others.
+    precisions = 1 / (variances + floor)
+    shares = precisions / np.bincount(place, precisions)[place]
+    values = np.bincount(place, shares * misfit)
+    differences = np.where(variances > 0, 0, np.abs(misfit - values[place]))
+    if differences.max() > 1e-3 * variance**0.5:
+        rows = np.flatnonzero(place == place[differences.argmax()])
+        raise InputError(
+            f"Observation {rows[1]} contradicts observation {rows[0]}, at the same place, {seen.points[rows[0]]}. "
+            "Give their `noise`, give the kernel a `nugget`, or pass their mean alone."
+        )
+    rows = np.empty(len(points), int)
+    rows[place] = np.arange(len(place))
+    own = np.bincount(place, shares * (nugget + floor) * precisions)
+    return Merged(points, values, np.bincount(place, shares**2 * variances), own, rows)
+
+
+def trend_basis(trend: Trend, points: Places, elsewhere: Places | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The trend's terms, combined so as to be orthonormal at the points: there, and elsewhere."""
+    everywhere = points if elsewhere is None else np.concatenate([points, elsewhere])
+    if trend is None:
+        return everywhere[: len(points), :0], everywhere[len(points) :, :0]
+    terms = _terms(trend, everywhere)
+    # About their means first, so that map coordinates lose no digits.
+    centred = terms - terms[: len(points)].mean(0)
+    scales = np.abs(centred).max(0)
+    varies = scales > 1e-13 * np.abs(terms).max(0)
+    terms = np.column_stack([np.ones(len(terms)), centred[:, varies] / scales[varies]])
+    _, singular, right = np.linalg.svd(terms[: len(points)], full_matrices=False)
+    kept = singular > 1e-9 * singular[0]
+    if np.abs(terms - terms @ right[kept].T @ right[kept]).max() > 1e-6:
+        raise InputError(
+            f"The {len(points):,} observations do not settle the trend: there are too few, or they lie on one line or "
+            'plane. Use trend="constant", or fewer terms.'
+        )
+    basis = terms @ (right[kept].T / singular[kept])
+    return basis[: len(points)], basis[len(points) :]
+
+
+def _terms(trend: Trend, points: Places) -> np.ndarray:
+    """Other than the constant."""
+    if isinstance(trend, str) and trend in ("constant", "linear"):
+        return points if trend == "linear" else points[:, :0]
+    wanted = "one array of coordinates for each axis, and return its terms, as in lambda x, y: [x, y, x * y]"
+    if not callable(trend):
+        raise InputError(f'`trend` must be "constant", "linear" or a function, not {trend!r}. It must take {wanted}.')
+
+    def columns(*axes: np.ndarray) -> np.ndarray:
+        terms = trend(*axes)
+        if isinstance(terms, list | tuple):
+            return np.column_stack([np.broadcast_to(term, len(points)) for term in terms])
+        terms = np.asarray(terms)
+        return terms if terms.ndim == 2 and len(terms) == len(points) else np.atleast_2d(terms + 0 * axes[0]).T
+
+    try:
+        terms = evaluate(columns, *points.T)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A trend must take {wanted} ({error}).") from error
+    if not np.isfinite(terms).all():
+        raise InputError(f"The trend is not finite at {points[np.argmin(np.isfinite(terms).all(1))]}.")
+    return terms
+
+
+def note_far_points(points: Places, domain: Domain, kernel: Kernel) -> list[str]:
+    """Of observations that are so far outside that their coordinates are probably wrong."""
+    low = np.array(domain.origin) if isinstance(domain, Grid) else nodes(domain).min(0)
+    outside = lambda points: points - np.clip(points, low, low + domain.extent)
+    distances, size = np.linalg.norm(outside(points), axis=1), np.linalg.norm(domain.extent)
+    unrelated = np.abs(kernel(outside(points))) < 0.05 * variance_of(kernel, domain.dimension)
+    far = (distances > 0) & unrelated
+    far = far if far.all() else far & (distances > size)
+    if not far.any():
+        return []
+    swapped = points[far][:, [1, 0, 2][: domain.dimension]] if domain.dimension > 1 else points[far]
+    fits = np.median(np.linalg.norm(outside(swapped), axis=1)) < 0.1 * np.median(distances[far])
+    cure = "They would fit with x and y swapped." if fits else "Check their units, and the domain's origin."
+    return [
+        notify(
+            f"{far.sum():,} of {len(points):,} observations lie far outside the domain, up to {distances.max():.3g} "
+            f"away, such as {points[far][0]}. The kernel hardly reaches them. {cure}"
+        )
+    ]
