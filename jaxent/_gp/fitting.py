@@ -98,7 +98,7 @@ def maximise(
         build: makes the covariance from parameters of order one, such as logarithms. To compile once, pass the same
             function each time, or an `eqx.Partial` or a module that holds the arrays which change.
         start: the first parameters.
-        data: the measurements.
+        data: the measurements, or with one more leading axis several independent sets of them.
         lower, upper: bounds on the parameters. Equal bounds fix one.
         prior_mean, prior_precision: independent normal priors on the parameters.
         tolerance: the gain in log-likelihood that is not worth another step.
@@ -191,6 +191,9 @@ def _derivatives(
     build: Callable[[Parameters], Covariance], parameters: Parameters, data: Data
 ) -> tuple[Scalar, Parameters, Float[Array, "parameters parameters"]]:
     """The log-likelihood, its gradient and the average information. One derivative of K is held at a time."""
+    if data.values.ndim == 2:
+        each = jax.lax.map(lambda one: _derivatives(build, parameters, one), data)
+        return jax.tree.map(lambda part: part.sum(0), each)
     matrix, derivative = jax.linearize(lambda parameters: matrix_of(build(parameters), data), parameters)
     solved = solve(matrix, data)
     by_matrix, precision = solved.sensitivity()

@@ -162,10 +162,14 @@ def restricted_likelihood(covariance: Covariance, data: Data) -> Scalar:
     return _likelihood(matrix_of(covariance, data), data._replace(basis=basis))
 
 
+def jitter_of(rows: Array) -> float:
+    """The share of the diagonal that is added to it, for data of this type whose last axis is the rows."""
+    return JITTER * float(jnp.finfo(rows.dtype).eps) * math.sqrt(rows.shape[-1])
+
+
 def matrix_of(covariance: Covariance, data: Data) -> Square:
     """K, with its jitter. The rows that pad it are those of the identity."""
-    jitter = JITTER * float(jnp.finfo(data.values.dtype).eps) * math.sqrt(len(data.values))
-    added = covariance.noise + data.noise + jitter * covariance.diagonal(data.inputs)
+    added = covariance.noise + data.noise + jitter_of(data.values) * covariance.diagonal(data.inputs)
     matrix = jnp.where(data.valid[:, None] & data.valid[None], covariance(data.inputs, data.inputs), 0)
     return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.where(data.valid, added, 1)[None], 0)
 
@@ -210,7 +214,7 @@ def _orthonormalising(basis: Basis) -> tuple[Float[Array, "terms terms"], Bool[A
 @jax.custom_jvp
 def _cholesky(matrix: Square) -> Square:
     """The lower factor, with more jitter only if it fails without."""
-    unit = JITTER * float(jnp.finfo(matrix.dtype).eps) * math.sqrt(len(matrix))
+    unit = jitter_of(matrix)
 
     def failed(state: tuple[Scalar, Square]) -> Bool[Array, ""]:
         tries, factor = state
