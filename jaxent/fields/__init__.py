@@ -3,11 +3,13 @@
 from jaxent.fields.domains import Grid, Points
 from jaxent.fields.estimation import correlation
 from jaxent.fields.expansions import karhunen_loeve
+from jaxent.fields.fitting import fit_kernel
 from jaxent.fields.gaussians import gaussian
 from jaxent.fields.kernels import Exponential, Matern, Nugget, Separable, Spectrum, Spherical, SquaredExponential
 from jaxent.fields.langevins import langevin
 from jaxent.fields.tensors import elasticity, positive_definite
 from jaxent.fields.translations import translation
+from jaxent.fields.variograms import variogram
 from jaxent.fields.waves import processes
 
 __all__ = [
@@ -22,10 +24,12 @@ __all__ = [
     "SquaredExponential",
     "correlation",
     "elasticity",
+    "fit_kernel",
     "gaussian",
     "karhunen_loeve",
     "langevin",
     "positive_definite",
     "processes",
     "translation",
+    "variogram",
 ]

@@ -90,7 +90,10 @@ def _note_range(
 ) -> list[str]:
     """Of a given mean that the data do not fit, and of kriged values far outside the data's range."""
     low, high, notes = values.min(), values.max(), []
-    ranges = f"The observations run from {low:.4g} to {high:.4g}, and the kriged values from {kriged.min():.4g} to {kriged.max():.4g}."
+    ranges = (
+        f"The observations run from {low:.4g} to {high:.4g}, "
+        f"and the kriged values from {kriged.min():.4g} to {kriged.max():.4g}."
+    )
     # With the default mean of zero, the map sinks towards it between data that never come near it.
     sinks = np.min(np.sign(low) * kriged) < 0.5 * min(abs(low), abs(high))
     forgotten = not np.any(means[1]) and len(values) >= 10 and low * high > 0 and sinks

@@ -125,7 +125,7 @@ class System:
         return blas.dtrmm(1.0, whitening, gains, lower=1, trans_a=1, overwrite_b=1), left
 
     def trend(self, whitening: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, float]:
-        """Aᵀ, a root of the coefficients' covariance, and the offset of the mean. `whitening` is that of all, if known."""
+        """Aᵀ, a root of the coefficients' covariance, and the offset of the mean. `whitening` is of all, or None."""
         factor = self._sparse_whitening() if whitening is None else whitening
         ones = factor @ np.ones(len(self.noise))
         offset = float(ones @ (factor @ self.seen.values) / np.linalg.norm(ones))

@@ -1,0 +1,307 @@
+"""`fields.fit_kernel`: a kernel from scattered measurements, by restricted maximum likelihood.
+
+References:
+    Patterson and Thompson (1971), "Recovery of inter-block information when block sizes are unequal".
+    Mardia and Marshall (1984), "Maximum likelihood estimation of models for residual covariance in spatial regression".
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import optimize
+
+from jaxent import _gp
+from jaxent._base.arrays import default_float
+from jaxent._base.checks import check_number, deliver
+from jaxent._base.errors import InputError, notify
+from jaxent._gp.regression import jitter_of
+from jaxent.fields.domains import distinct_rows
+from jaxent.fields.fits import FitReport, KernelFit
+from jaxent.fields.kernels import Exponential, Matern, Radial, Spherical, SquaredExponential
+from jaxent.fields.likelihoods import Blocks, Builder, Parameters, in_blocks, leave_one_out, metric_of, variances_of
+from jaxent.fields.neighbours import nearest, tree_of
+from jaxent.fields.observations import Observations, Trend, merge, read_observations, trend_basis
+from jaxent.fields.translations import normal_scores_of
+from jaxent.fields.variograms import Variogram, classes_of
+from jaxent.marginals import empirical
+
+FEWEST = 8
+"""Places beyond the trend's terms. Three parameters cannot be told apart with fewer."""
+LONGEST = 10.0
+"""A length, over the survey's diagonal. Beyond it only the ratio of variance to length shows in the data."""
+STARTS = (1.0, 0.3, 3.0)
+SPHERICAL_STARTS = (1.0, 0.4, 0.55, 0.75, 1.35, 1.8, 2.5)
+"""Factors on the variogram's length. The spherical likelihood has many maxima (Mardia and Watkins 1989)."""
+SMOOTHNESSES = (0.5, 1.5, 2.5)
+"""Those of the Matérn family that have a closed form."""
+VARIOGRAM_POINTS = 4000
+"""Enough for a start and a picture."""
+NORMAL_95 = 1.959964
+
+
+def fit_kernel(
+    points: Any,
+    values: Any,
+    family: Any = Exponential,
+    *,
+    trend: Trend = "constant",
+    nugget: float | None = None,
+    noise: Any = 0.0,
+    anisotropy: bool = False,
+    normal_scores: bool = False,
+    throw: bool = False,
+) -> KernelFit:
+    """Fit a length, a variance and a nugget by restricted maximum likelihood (Patterson and Thompson 1971).
+
+    Args:
+        points: (count, dimension).
+        values: one for each point. Masked ones are left out.
+        family: `Exponential`, `Spherical`, `SquaredExponential`, or `Matern` for the best smoothness of 0.5, 1.5 and
+            2.5. A kernel such as `Matern(1.0, 1.0)` stands for its shape. Of a list, or with "auto" of all, the one of
+            greatest likelihood is chosen.
+        trend: the unknown mean, as for `condition`. None means that the mean is zero.
+        nugget: a known one, such as 0.
+        noise: the known standard deviation of the measurement errors, which then stay out of the nugget.
+        anisotropy: also fit a length for each principal axis, and their rotation.
+        normal_scores: fit the values' normal scores, with a sill of 1, for `translation(..., normal_scores=True)`.
+
+    Returns:
+        The `kernel`, and a `report` with standard errors and leave-one-out scores.
+    """
+    families = _families(family)
+    check_number(nugget, "nugget", "zero or positive", lambda value: value >= 0)
+    if normal_scores and nugget is not None and nugget >= 1:
+        raise InputError("The `nugget` of normal scores is a share of their variance, so it must be below 1.")
+    given = read_observations(points, values, noise, None)
+    if normal_scores:
+        given = Observations(given.points, *normal_scores_of(empirical(given.values), given.values, given.noise))
+    seen, row_of, basis, (size, spread) = _standardised(given, trend, anisotropy, normal_scores)
+    if nugget == 0:
+        merge(given, given.values, 0.0, spread**2)
+    dimension, blocks = seen.points.shape[1], in_blocks(seen, basis)
+    known = None if nugget is None else nugget / (1 - nugget if normal_scores else spread**2)
+    bounds = _bounds(seen, anisotropy and dimension > 1, known, normal_scores)
+    overall, templates = _variogram(seen), tuple(families.values())
+    fits = {
+        name: _best_fit(
+            Builder(templates, np.array(number, np.int32), dimension, normal_scores), blocks, overall, bounds
+        )
+        for number, name in enumerate(families)
+    }
+    name = max(fits, key=lambda name: fits[name].log_likelihood)
+    fit, parameters = fits[name], np.asarray(fits[name].parameters, float)
+
+    def describe(parameters: Parameters) -> dict[str, Any]:
+        variance, fitted = spread**2 * variances_of(parameters, normal_scores)
+        # To the data, the regression's jitter is part of the nugget.
+        fitted = fitted + jitter_of(blocks.data.values) * variance if nugget is None else nugget
+        axes, inverse_lengths, _ = np.linalg.svd(metric_of(parameters, dimension))
+        lengths = size / inverse_lengths[::-1]
+        found = {"length": lengths if len(parameters) > 3 else lengths[0], "variance": variance, "nugget": fitted}
+        if len(parameters) > 3:
+            found["rotation"] = math.atan2(axes[1, -1], axes[0, -1]) % math.pi if dimension == 2 else axes[:, ::-1]
+        return found
+
+    estimate = describe(parameters)
+    kernel = _kernel(families[name], estimate)
+    estimate = {key: value for key, value in estimate.items() if np.ndim(value) < 2}
+    stderr = _standard_errors(describe, estimate, parameters, np.asarray(fit.information, float), bounds)
+    residuals, deviations = (spread * part[row_of] for part in _leave_one_out(fit, blocks))
+    predicted, count = np.isfinite(deviations), len(seen.values)
+    squares = (residuals / deviations)[predicted] ** 2
+    error = float(np.sqrt(np.mean(residuals[predicted] ** 2)))
+    contrasts = count - len(blocks.rows) * basis.shape[1]
+    in_parts = f", in {len(blocks.rows)} blocks" if len(blocks.rows) > 1 else ""
+    report = FitReport(
+        converged=bool(fit.converged),
+        estimate=estimate,
+        stderr=stderr,
+        interval={key: _interval(key, estimate[key], stderr[key]) for key in estimate},
+        log_likelihood={key: float(each.log_likelihood) - contrasts * math.log(spread) for key, each in fits.items()},
+        family=name,
+        error=error,
+        explained=1 - error**2 / float(given.values.var()),
+        standardised=float(squares.mean()),
+        coverage=float(np.mean(squares <= NORMAL_95**2)),
+        notes=tuple(map(notify, _notes(fit, blocks, np.max(estimate["length"]) / size))),
+        _data=f"{count:,} {'normal scores' if normal_scores else 'observations'}{in_parts}",
+    )
+    axes = kernel.metric(dimension, np) * kernel.length
+    shown = [overall] if kernel.rotation is None else [_variogram(seen, axis) for axis in axes.T]
+    variograms = tuple(
+        each._replace(
+            distance=size * each.distance, semivariance=spread**2 * each.semivariance, stderr=spread**2 * each.stderr
+        )
+        for each in shown
+    )
+    result = KernelFit(kernel, report, variograms, given.values, residuals, deviations, float(np.mean(given.noise**2)))
+    return deliver(result, report.converged, lambda: str(report), throw=throw)  # type: ignore[arg-type]
+
+
+def _families(family: Any) -> dict[str, Radial]:
+    """A kernel of each shape, by name."""
+    if isinstance(family, str) and family == "auto":
+        family = [Spherical, Matern, SquaredExponential]
+    shapes: list[Radial] = []
+    for each in family if isinstance(family, list | tuple) and family else [family]:
+        if each is Matern:
+            shapes += [Matern(nu, 1.0) for nu in SMOOTHNESSES]
+        elif isinstance(each, Matern):
+            shapes.append(Matern(each.nu, 1.0))
+        elif (kind := each if isinstance(each, type) else type(each)) in (Exponential, Spherical, SquaredExponential):
+            shapes.append(kind(1.0))
+        else:
+            raise InputError(
+                "`family` must be fields.Exponential, Spherical, SquaredExponential or Matern, a list of them, or "
+                f'"auto", not {each!r}.'
+            )
+    shapes = [Exponential(1.0) if getattr(shape, "nu", None) == 0.5 else shape for shape in shapes]
+    return {f"Matern {shape.nu:g}" if type(shape) is Matern else type(shape).__name__: shape for shape in shapes}
+
+
+def _kernel(shape: Radial, estimate: dict[str, Any]) -> Radial:
+    first = (shape.nu,) if type(shape) is Matern else ()
+    options = {"nugget": float(estimate["nugget"]), "rotation": estimate.get("rotation")}
+    return type(shape)(*first, estimate["length"], float(estimate["variance"]), **options)  # type: ignore[call-arg, misc]
+
+
+def _standardised(
+    given: Observations, trend: Trend, anisotropy: bool, unit_sill: bool
+) -> tuple[Observations, np.ndarray, np.ndarray, tuple[float, float]]:
+    """The observations sorted, less their least-squares trend, over the survey's diagonal and the values' spread.
+
+    Also the place of each given row among them, the trend's basis, and the two scales.
+    """
+    rows, row_of = distinct_rows(np.column_stack([given.points, given.values, given.noise]))
+    points, values, noise = rows[:, :-2], rows[:, -2], rows[:, -1]
+    if len(rows) < len(row_of):
+        notify(
+            f"{len(row_of) - len(rows):,} rows repeat another's place and value. "
+            "They count once, or they would hide the nugget."
+        )
+    basis, _ = trend_basis(trend, points)
+    if (places := len(distinct_rows(points)[0])) < FEWEST + basis.shape[1]:
+        raise InputError(
+            f"A kernel cannot be fitted to values at {places} places. It takes {FEWEST + basis.shape[1]}, and is well "
+            "known only from about 100. Give a kernel from experience, such as fields.Exponential(20.0)."
+        )
+    centred = points - points.mean(0)
+    if anisotropy and np.linalg.matrix_rank(centred, rtol=1e-6) < points.shape[1]:
+        raise InputError("The points lie on one line or plane, across which no length shows. Leave out `anisotropy`.")
+    residuals = values - basis @ (values @ basis)
+    size, spread = float(np.linalg.norm(np.ptp(points, axis=0))), float(np.sqrt(np.mean(residuals**2)))
+    if spread <= 1e-12 * np.abs(values).max():
+        raise InputError("The values do not vary, other than by the trend, so there is no kernel to fit.")
+    spread = 1.0 if unit_sill else spread
+    return Observations(centred / size, residuals / spread, noise / spread), row_of, basis, (size, spread)
+
+
+def _variogram(seen: Observations, direction: np.ndarray | None = None) -> Variogram:
+    some = np.random.default_rng(0).permutation(len(seen.values))[:VARIOGRAM_POINTS]
+    reach = 1 / 3 if len(some) > 50 else 1.0
+    if direction is not None:
+        reach = min(reach, np.ptp(seen.points @ direction) / 2)
+    return classes_of(seen.points[some], seen.values[some], np.linspace(0, reach, 16), direction)
+
+
+def _bounds(seen: Observations, anisotropy: bool, nugget: float | None, unit_sill: bool) -> np.ndarray:
+    """(2, parameters). A length far below the spacing of the closest points is a second nugget."""
+    places, dimension = distinct_rows(seen.points)[0], seen.points.shape[1]
+    shortest = np.quantile(nearest(tree_of(places), places, 2)[0][:, 1], 0.1) / 4
+    positive = [(1, 1) if unit_sill else (1e-4, 1e3), (1e-8, 1e4) if nugget is None else (max(nugget, 1e-30),) * 2]
+    lengths = [(shortest / 10, LONGEST)] * dimension if anisotropy else [(shortest, LONGEST)]
+    shears = [(-100, 100)] * (dimension * (dimension - 1) // 2 if anisotropy else 0)
+    return np.array([*np.log(positive + lengths), *shears]).T
+
+
+def _variogram_start(shape: Radial, found: Variogram) -> tuple[float, float, float]:
+    """The variance, nugget and length that fit the variogram best, by least squares that favour short distances."""
+    weights, tried = np.sqrt(found.pairs) / (found.distance + 0.02), []
+    for length in np.geomspace(0.003, 1, 40) if len(found.pairs) > 2 else ():
+        design = np.column_stack([1 - shape.profile(found.distance / length + 1e-12, np), np.ones(len(weights))])
+        (variance, nugget), misfit = optimize.nnls(design * weights[:, None], found.semivariance * weights)
+        tried.append((misfit, np.clip(variance, 0.2, 3), np.clip(nugget, 0.05, 1), length))
+    return min(tried, default=(0, 0.8, 0.2, 0.1))[1:]
+
+
+def _best_fit(build: Builder, blocks: Blocks, found: Variogram, bounds: np.ndarray) -> _gp.Fit:
+    """From several starts. A survey in blocks has enough data for one to do, but for the spherical family."""
+    shape = build.families[build.chosen]
+    variance, nugget, length = _variogram_start(shape, found)
+    factors = SPHERICAL_STARTS if isinstance(shape, Spherical) else STARTS
+    factors = factors if len(blocks.rows) == 1 else STARTS[: 3 if isinstance(shape, Spherical) else 1]
+    lengths = build.dimension if bounds.shape[1] > 3 else 1
+    stretches = [np.full(lengths, factor) for factor in factors]
+    if lengths > 1:  # Layers are usually thin where the survey is.
+        extent = np.ptp(np.asarray(blocks.data.inputs), axis=(0, 1))
+        stretches.append(extent / extent.max())
+    lower, upper = bounds.astype(default_float())
+    fits = []
+    for stretch in stretches:
+        start = np.zeros_like(lower)
+        start[: 2 + lengths] = np.log([variance, nugget, *(length * stretch)])
+        fits.append(_gp.maximise(build, start, blocks.data, lower=lower, upper=upper, tolerance=1e-3, max_steps=80))
+    # A start that has converged is preferred to one that is better only by rounding.
+    return max(
+        jax.device_get(fits), key=lambda fit: np.nan_to_num(fit.log_likelihood, nan=-np.inf) + 0.01 * fit.converged
+    )
+
+
+def _standard_errors(
+    describe: Callable[[Parameters], dict[str, Any]],
+    estimate: dict[str, Any],
+    parameters: Parameters,
+    information: np.ndarray,
+    bounds: np.ndarray,
+) -> dict[str, Any]:
+    """By the delta method, from the information of the parameters that were free."""
+    free, step = np.flatnonzero(bounds[0] < bounds[1]), 1e-6
+    scales = np.sqrt(np.maximum(np.diagonal(information)[free], 1e-60))
+    values, vectors = np.linalg.eigh(information[np.ix_(free, free)] / np.outer(scales, scales))
+    root = vectors / np.sqrt(np.maximum(values, 1e-12)) / scales[:, None]
+    moved = [describe(parameters + step * (np.arange(len(parameters)) == k)) for k in free]
+    errors = {}
+    for name, value in estimate.items():
+        changes = np.array([each[name] - value for each in moved])
+        changes = (changes + math.pi / 2) % math.pi - math.pi / 2 if name == "rotation" else changes
+        errors[name] = np.linalg.norm(root.T @ changes / step, axis=0)
+    return errors
+
+
+def _interval(name: str, estimate: Any, stderr: Any) -> tuple[Any, Any]:
+    reach = NORMAL_95 * stderr
+    if name == "rotation":
+        return estimate - min(reach, math.pi / 2), estimate + min(reach, math.pi / 2)
+    if name == "nugget":  # It may be zero, so it has no logarithm.
+        return max(estimate - reach, 0.0), estimate + reach
+    with np.errstate(over="ignore"):
+        return estimate * np.exp(-reach / estimate), estimate * np.exp(reach / estimate)
+
+
+def _leave_one_out(fit: _gp.Fit, blocks: Blocks) -> np.ndarray:
+    """Residuals and their deviations, (2, observations)."""
+    residuals, variances = np.asarray(leave_one_out(fit.covariance, blocks.data), float)  # type: ignore[arg-type]
+    valid = blocks.rows >= 0
+    return np.array([residuals[valid], np.sqrt(variances[valid])])[:, np.argsort(blocks.rows[valid])]
+
+
+def _notes(fit: _gp.Fit, blocks: Blocks, length: float) -> list[str]:
+    """What the data leave open. `length` is the longest, over the survey's diagonal."""
+    values, basis = np.asarray(blocks.data.values, float), np.asarray(blocks.data.basis, float)
+    contrasts = np.sum(blocks.rows >= 0) - np.sum(basis**2)
+    variance = (np.sum(values**2) - np.sum(np.einsum("br,brt->bt", values, basis) ** 2)) / contrasts
+    of_white_noise = -contrasts * (math.log(2 * math.pi * variance) + 1) / 2
+    if fit.log_likelihood < of_white_noise + 2:  # Akaike's price for a variance and a length.
+        return [
+            "The values show no correlation: a pure nugget fits them as well. The length means nothing, and kriging "
+            "will give little more than the mean. Samples closer together would show a shorter length."
+        ]
+    if length > 2:
+        return [
+            "The variogram reaches no sill within the survey, so the length and the variance are known only together. "
+            'Kriging between the points is sound, but not far beyond them. trend="linear" may remove the cause.'
+        ]
+    return []

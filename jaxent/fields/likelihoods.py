@@ -1,0 +1,108 @@
+"""A kernel's parameters as a vector, and their restricted likelihood by the Gaussian-process regression.
+
+The vector holds the logarithms of the variance and of the nugget, and then the metric: the logarithm of one length, or
+with anisotropy one for each axis and the shears between axes. Unlike an angle, those are smooth at isotropy.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxent import _gp
+from jaxent._base.arrays import default_float
+from jaxent._base.compiling import compiled
+from jaxent.fields.kernels import Radial
+from jaxent.fields.neighbours import tiles
+from jaxent.fields.observations import Observations
+
+Parameters = Float[np.ndarray, " parameters"]
+
+LARGEST_WHOLE, BLOCK = 1200, 400
+"""A larger survey is cut into compact blocks of at most this size, whose likelihoods are multiplied."""
+
+
+def metric_of(parameters: Parameters | Array, dimension: int) -> Float[np.ndarray | Array, "dimension dimension"]:
+    """The matrix that takes a row of lags to units of length."""
+    xp, own = (np if isinstance(parameters, np.ndarray) else jnp), parameters[2:]
+    identity = xp.eye(dimension, dtype=own.dtype)
+    if len(own) == 1:
+        return identity * xp.exp(-own[0])
+    slots = np.zeros((dimension, dimension), int)
+    slots[np.triu_indices(dimension, 1)] = np.arange(dimension, len(own))
+    return xp.where(slots > 0, own[slots], identity) * xp.exp(-own[:dimension])[None]
+
+
+def variances_of(parameters: Parameters | Array, unit_sill: bool) -> Float[np.ndarray | Array, " 2"]:
+    """The variance and the nugget."""
+    both = (np if isinstance(parameters, np.ndarray) else jnp).exp(parameters[:2])
+    return both / both.sum() if unit_sill else both
+
+
+class Covariance(eqx.Module):
+    """One of several families, picked by a traced number so that they compile once together."""
+
+    families: tuple[Radial, ...]
+    chosen: Int[Array, ""]
+    metric: Float[Array, "dimension dimension"]
+    variance: Float[Array, ""]
+    noise: Float[Array, ""]
+
+    def __call__(self, first: Array, second: Array) -> Float[Array, "first second"]:
+        lags = [left[:, None] - right[None] for left, right in zip(first.T, second.T, strict=True)]
+        scaled = [sum(lag * entry for lag, entry in zip(lags, column, strict=True)) for column in self.metric.T]
+        squared = jnp.asarray(sum(part**2 for part in scaled))
+        apart = squared > 1e-20  # The root has no derivative at zero.
+        profiles = [lambda distance, family=family: family.profile(distance, jnp) for family in self.families]
+        values = jax.lax.switch(self.chosen, profiles, jnp.sqrt(jnp.where(apart, squared, 1)))
+        return self.variance * jnp.where(apart, values, 1)
+
+    def diagonal(self, points: Array) -> Float[Array, " points"]:
+        return jnp.full(len(points), self.variance)
+
+
+class Builder(eqx.Module):
+    """From parameters to a covariance."""
+
+    families: tuple[Radial, ...]
+    chosen: Int[np.ndarray, ""]
+    dimension: int = eqx.field(static=True)
+    unit_sill: bool = eqx.field(static=True)
+
+    def __call__(self, parameters: Array) -> Covariance:
+        variance, nugget = variances_of(parameters, self.unit_sill)
+        metric = metric_of(parameters, self.dimension)
+        return Covariance(self.families, jnp.asarray(self.chosen), jnp.asarray(metric), variance, nugget)
+
+
+class Blocks(NamedTuple):
+    data: _gp.Data
+    """With a leading axis of blocks, which are padded to one size."""
+    rows: Int[np.ndarray, "blocks rows"]
+    """The observation in each row, or −1."""
+
+
+def in_blocks(seen: Observations, basis: np.ndarray) -> Blocks:
+    """Each block has trend coefficients of its own, which leaves the blocks nearly independent."""
+    count = len(seen.values)
+    parts = list(tiles(seen.points, lambda part: len(part) <= (count if count <= LARGEST_WHOLE else BLOCK)))
+    rows = np.full((len(parts), -(-max(map(len, parts)) // 16) * 16), -1)  # Like sizes share compiled code.
+    for row, part in zip(rows, parts, strict=True):
+        row[: len(part)] = np.sort(part)
+    valid = rows >= 0
+    inputs, terms = seen.points[rows], basis[rows] * valid[..., None]
+    # Each about its own centre, and with terms that are orthonormal there, which float32 needs.
+    directions, sizes, _ = np.linalg.svd(terms, full_matrices=False)
+    terms = directions * (sizes > 1e-9 * sizes[:, :1])[:, None]
+    arrays = (inputs - inputs[:, :1], seen.values[rows], terms, seen.noise[rows] ** 2)
+    masked = [np.where(valid.reshape(valid.shape + (1,) * (part.ndim - 2)), part, 0) for part in arrays]
+    return Blocks(_gp.Data(*jax.device_put([*(part.astype(default_float()) for part in masked), valid])), rows)
+
+
+@compiled("setup", filtered=True)
+def leave_one_out(covariance: Covariance, data: _gp.Data) -> tuple[Array, Array]:
+    """Residuals and their variances, (blocks, rows)."""
+    return jax.lax.map(lambda block: _gp.condition(covariance, block).leave_one_out(), data)

@@ -1,0 +1,127 @@
+"""The empirical variogram of scattered measurements.
+
+References:
+    Matheron (1963), "Principles of geostatistics".
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxent._base.checks import check_count, check_number
+from jaxent._base.errors import InputError, notify
+from jaxent.fields.neighbours import Places, tiles
+from jaxent.fields.observations import Trend, Values, read_observations, trend_basis
+
+PARTS = 16
+"""Of the survey, which the jackknife leaves out in turn. Smaller ones would be more alike, and understate the error."""
+MOST_POINTS = 20_000
+"""Their 200 million pairs take several seconds. Of a larger survey, this many are drawn at random."""
+
+
+class Variogram(NamedTuple):
+    """One entry for each class of distance that has pairs."""
+
+    distance: Float[np.ndarray, " bins"]
+    """The mean of its pairs."""
+    semivariance: Float[np.ndarray, " bins"]
+    """Half their mean squared difference."""
+    pairs: Int[np.ndarray, " bins"]
+    stderr: Float[np.ndarray, " bins"]
+    """From leaving out parts of the survey in turn. It is too small where the correlation reaches across the parts."""
+    direction: Float[np.ndarray, " dimension"] | None
+    """A unit vector, or None for all directions."""
+
+
+def variogram(
+    points: Any,
+    values: Any,
+    *,
+    bins: Any = 15,
+    max_distance: float | None = None,
+    direction: Any = None,
+    spread: float = math.pi / 8,
+    trend: Trend = None,
+) -> Variogram:
+    """Half the mean squared difference between values, by the distance between their points (Matheron 1963).
+
+    Args:
+        points: (count, dimension).
+        values: one for each point. Masked ones are left out.
+        bins: the number of equal classes of distance, or their edges. A class includes its upper edge.
+        max_distance: where the classes end. The default is a third of the diagonal of the points' bounding box.
+        direction: only pairs along this vector, or at this angle, in radians anticlockwise from the first axis.
+        spread: how far a pair may turn from the direction, in radians.
+        trend: as for `condition`. It is fitted by least squares and removed first.
+    """
+    seen = read_observations(points, values, 0.0, None)
+    check_number(spread, "spread", "an angle in radians, from 0 to π/2", lambda value: 0 < value <= math.pi / 2)
+    edges = _edges(bins, max_distance, seen.points)
+    basis, _ = trend_basis(trend, seen.points)
+    values = seen.values - basis @ (seen.values @ basis)
+    found = classes_of(seen.points, values, edges, _unit(direction, seen.points.shape[1]), spread)
+    if not len(found.pairs):
+        raise InputError("No pair of points falls in any class. Use a larger `max_distance`, or a wider `spread`.")
+    return found
+
+
+def _edges(bins: Any, max_distance: float | None, points: Places) -> np.ndarray:
+    check_number(max_distance, "max_distance")
+    if not np.ndim(bins):
+        return np.linspace(0, max_distance or np.linalg.norm(np.ptp(points, axis=0)) / 3, check_count(bins, "bins") + 1)
+    edges = np.asarray(bins, float)
+    if edges.ndim > 1 or len(edges) < 2 or not (edges[0] >= 0 and np.all(np.diff(edges) > 0)) or max_distance:
+        raise InputError("`bins` must be a count, or else rising edges from zero up, without `max_distance`.")
+    return edges
+
+
+def _unit(direction: Any, dimension: int) -> np.ndarray | None:
+    if direction is None:
+        return None
+    if not np.ndim(direction) and dimension > 1:
+        check_number(
+            direction, "direction", "a vector, or an angle in radians", lambda value: abs(value) <= 2 * math.pi
+        )
+        return np.array([math.cos(direction), math.sin(direction), 0.0])[:dimension]
+    vector = np.asarray(direction, float)
+    if vector.shape != (dimension,) or not 0 < np.linalg.norm(vector) < np.inf:
+        raise InputError(f"`direction` must be an angle, or a vector of {dimension} numbers, not all zero.")
+    return vector / np.linalg.norm(vector)
+
+
+def classes_of(
+    points: Places, values: Values, edges: np.ndarray, direction: np.ndarray | None = None, spread: float = math.pi / 8
+) -> Variogram:
+    """The variogram of checked arguments."""
+    order = np.lexsort((values, *points.T))
+    if len(order) > MOST_POINTS:
+        notify(f"The variogram is that of {MOST_POINTS:,} of the {len(order):,} points, drawn at random.")
+        order = np.random.default_rng(0).choice(order, MOST_POINTS, replace=False)
+    points, values = points[order] - points[order[0]], values[order]
+    parts = list(tiles(points, lambda part: len(part) <= -(-len(points) // PARTS)))
+    # Pairs, distances and half squares by class: of all pairs, and of those that touch each part.
+    total, touching = np.zeros((3, len(edges) - 1)), np.zeros((len(parts), 3, len(edges) - 1))
+    for one, first in enumerate(parts):
+        for other, second in enumerate(parts[: one + 1]):
+            lags = points[first, None] - points[None, second]
+            distances = np.sqrt(np.einsum("abd,abd->ab", lags, lags))
+            kept = first[:, None] > second[None] if one == other else np.ones(distances.shape, bool)
+            # On a lattice many pairs lie on an edge, and rounding must not decide their class.
+            nudged = distances * (1 - 1e-7)
+            kept &= (nudged <= edges[-1]) & ((nudged > edges[0]) | (edges[0] == 0))
+            if direction is not None:
+                kept &= np.abs(lags @ direction) >= nudged * math.cos(spread)
+            classes = np.maximum(np.searchsorted(edges, nudged[kept]) - 1, 0)
+            squares = (values[first, None] - values[None, second])[kept] ** 2 / 2
+            sums = np.array(
+                [np.bincount(classes, weight, len(edges) - 1) for weight in (None, distances[kept], squares)]
+            )
+            total += sums
+            touching[list({one, other})] += sums
+    filled = total[0] > 0
+    (pairs, distances, squares), rest = total[:, filled], (total - touching)[..., filled]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        stderr = np.sqrt(len(parts) - 1) * np.std(rest[:, 2] / rest[:, 0], axis=0)
+    return Variogram(distances / pairs, squares / pairs, pairs.astype(int), stderr, direction)
