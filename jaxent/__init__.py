@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxent.engine.kernels.tempering import Tempered
     from jaxent.engine.run import Run
     from jaxent.engine.targets.supports import Box, Polytope, Positive, PositiveDefinite, Region, Smoothed
+    from jaxent.io.meshes import read_mesh
     from jaxent.io.models import load, save
     from jaxent.io.motions import read_record, read_spectrum, write_record
     from jaxent.io.tables import read_table
@@ -52,6 +53,7 @@ __all__ = [
     "Tempered",
     "expect",
     "load",
+    "read_mesh",
     "read_record",
     "read_spectrum",
     "read_table",
@@ -72,6 +74,7 @@ _HOMES = {
     "engine.run": ("Run",),
     "engine.targets.supports": ("Box", "Polytope", "Positive", "PositiveDefinite", "Region", "Smoothed"),
     "engine.kernels.langevin": ("BAOAB", "AdaptiveVerlet", "Euler", "SemiImplicit", "StormerVerlet"),
+    "io.meshes": ("read_mesh",),
     "io.models": ("load", "save"),
     "io.motions": ("read_record", "read_spectrum", "write_record"),
     "io.tables": ("read_table",),
