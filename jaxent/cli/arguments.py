@@ -68,6 +68,36 @@ def _accelerograms(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _field(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("samples", help="a text table or an xlsx workbook, with coordinates and measurements")
+    parser.add_argument("--value", required=True, metavar="COLUMN", help="the measurements")
+    parser.add_argument("--output", required=True, metavar="FOLDER", help="a new or empty folder")
+    parser.add_argument(
+        "--coordinates", nargs="+", metavar="COLUMN", help="(default: x, y and z, or easting and northing)"
+    )
+    domain = parser.add_mutually_exclusive_group()
+    domain.add_argument(
+        "--spacing", type=float, nargs="+", help="of a grid round the samples: one, or one for each axis"
+    )
+    domain.add_argument("--mesh", metavar="FILE", help="instead, the nodes of any mesh that meshio reads")
+    parser.add_argument("--count", type=count, default=10, help="how many realisations to write" + _DEFAULT)
+    families = ("auto", "exponential", "spherical", "matern", "squared-exponential")
+    parser.add_argument("--kernel", choices=families, default="auto", help="auto takes the most likely" + _DEFAULT)
+    parser.add_argument("--anisotropy", action="store_true", help="fit a length for each axis, and their rotation")
+    parser.add_argument("--trend", choices=("constant", "linear"), default="constant", help="the mean" + _DEFAULT)
+    parser.add_argument(
+        "--marginal",
+        choices=("auto", "data", "normal"),
+        default="auto",
+        help="auto takes the data's own if they are skewed, or positive and near zero" + _DEFAULT,
+    )
+    parser.add_argument("--noise", type=float, default=0.0, help="the standard deviation of the measurement errors")
+    parser.add_argument("--save", action="store_true", help="also save the field, as model.jaxent")
+    add_seed(parser)
+    reading = add_table_options(parser)
+    reading.add_argument("--missing", metavar="VALUE", help="what stands for a gap, as in --missing=-999", **_REPEATED)
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxent", description="Realisations that honour what you know.")
     parser.add_argument("--version", action="version", version=f"jaxent {__version__}")
@@ -76,5 +106,6 @@ def make_parser() -> argparse.ArgumentParser:
     _learn(commands.add_parser("learn", help="generate rows like those of a table"))
     _spectrum(commands.add_parser("spectrum", help="the response spectrum of a ground-motion record"))
     _accelerograms(commands.add_parser("accelerograms", help="generate ground motions for a design spectrum"))
+    _field(commands.add_parser("field", help="fit, krige and simulate a field from scattered measurements"))
     commands.add_parser("doctor", help="show the devices and the precision, and run a short self-check")
     return parser

@@ -6,29 +6,10 @@ import jax
 import numpy as np
 
 from jaxent._base.errors import InputError
-from jaxent.fields.domains import Grid, nodes
+from jaxent.fields.domains import Grid
 from jaxent.fields.estimation import correlation
 from jaxent.plot.panels import Request, histogram, row_of
-
-
-def _show(figure: Any, axis: Any, values: np.ndarray, domain: Any, label: str) -> None:
-    if domain.dimension == 1:
-        order = np.argsort(nodes(domain)[:, 0])
-        axis.plot(nodes(domain)[order, 0], values[order], linewidth=0.8)
-        axis.set(xlabel="x", ylabel=label, title="One realisation")
-        return
-    if isinstance(domain, Grid):
-        edges = [
-            o + h * (np.arange(n + 1) - 0.5)
-            for o, h, n in zip(domain.origin, domain.spacing, domain.shape, strict=True)
-        ]
-        shown = axis.pcolormesh(
-            *edges[:2], (values if domain.dimension == 2 else values[..., domain.shape[2] // 2]).T, rasterized=True
-        )
-    else:
-        shown = axis.scatter(*nodes(domain)[:, :2].T, c=values, s=max(30_000 / domain.size, 1), linewidths=0)
-    figure.colorbar(shown, ax=axis, label=label)
-    axis.set(xlabel="x", ylabel="y", title="One realisation" + (", middle slice" if values.ndim == 3 else ""))
+from jaxent.plot.surveys import field_map, maps
 
 
 def _is_conditioned(model: Any) -> bool:
@@ -43,7 +24,7 @@ def field(model: Any, realisations: Any, unit: str | None = None) -> Any:
             f"Pass real fields of the shape (count, *{domain.shape}), such as draws[..., 0, 0], not {values.shape}."
         )
     (figure, (picture, lags, spread)), label = row_of(3), Request(None, None, unit).label("value")
-    _show(figure, picture, values[0], domain, label)
+    field_map(picture, values[0], domain, label, "One realisation")
     kernel = "kernel, before conditioning" if _is_conditioned(model) else "kernel"
     for axis in range(domain.dimension if isinstance(domain, Grid) else 1):
         found = correlation(values, domain, axis=axis, mean=getattr(model, "mean", None))
@@ -62,8 +43,21 @@ def field(model: Any, realisations: Any, unit: str | None = None) -> Any:
     return figure
 
 
+def _conditioned(model: Any, request: Request) -> Any:
+    """It is no longer stationary, so maps say more than a correlation does."""
+    seen, (figure, axes) = getattr(model, "gaussian", model)._observations, row_of(3)
+    translated = hasattr(model, "gaussian")
+    mean, variance = model.moments() if translated else (model.mean, model.variance)
+    values = np.asarray(model.marginal.from_normal(seen.values)) if translated else seen.values
+    draw = np.asarray(model.sample(request.key, 1))[0]
+    maps(axes, model.domain, mean, np.sqrt(variance), draw, (seen.points, values), request.label("value"))
+    return figure
+
+
 def sampled_field(model: Any, request: Request) -> Any:
     """Of a vector or matrix field, the first entry. Of a complex one, the real part."""
+    if _is_conditioned(model):
+        return _conditioned(model, request)
     count = int(np.clip(2**19 // model.domain.size, 8, 300))
     values = np.real(jax.tree.leaves(model.sample(request.key, count))[0])
     return field(model, values.reshape(count, *model.domain.shape, -1)[..., 0], request.unit)

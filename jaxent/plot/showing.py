@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxent._base.checks import check_key
 from jaxent._base.errors import InputError
-from jaxent.plot import laws, responses
+from jaxent.plot import laws, responses, surveys
 from jaxent.plot.fields import expansion, processes, sampled_field
 from jaxent.plot.motions import motions
 from jaxent.plot.panels import Request
@@ -31,6 +31,8 @@ _PICTURES = {
     "fields.TranslationField": sampled_field,
     "fields.LangevinField": sampled_field,
     "fields.MatrixField": sampled_field,
+    "fields.Variogram": surveys.variogram,
+    "fields.KernelFit": surveys.kernel_fit,
     "fields.Expansion": expansion,
     "fields.Processes": processes,
     "seismic.Model": lambda model, request: motions(model, model.sample(request.key, 200), request.unit or "g"),
@@ -54,7 +56,7 @@ def show(model: Any, *, key: Array | None = None, given: Any = None, unit: str |
     for kind in type(model).__mro__:
         package = kind.__module__.removeprefix("jaxent.").split(".")[0]
         if picture := _PICTURES.get(f"{package}.{kind.__name__}"):
-            if getattr(model.report.converged, "ndim", 0) and kind.__name__ != "Bounds":
+            if hasattr(model, "report") and getattr(model.report.converged, "ndim", 0) and kind.__name__ != "Bounds":
                 raise InputError("These are several results from `jax.vmap`. Show one at a time.")
             return picture(model, request)
     raise InputError(f"There is no picture of a {type(model).__name__}. Pass a model or a result of jaxent.")

@@ -1,0 +1,213 @@
+"""`jaxent field`: scattered measurements in; a kernel, realisations, maps and a picture out."""
+
+import argparse
+import importlib.util
+import re
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jaxent import fields
+from jaxent._base.checks import check_number
+from jaxent._base.devices import check_memory
+from jaxent._base.errors import InputError, notify
+from jaxent._base.writing import replacing
+from jaxent.cli.options import table_options
+from jaxent.fields.domains import Domain, Grid, nodes
+from jaxent.io.meshes import read_mesh
+from jaxent.io.models import save
+from jaxent.io.tables import read_table, write_table
+from jaxent.io.vtk import write_vtk
+from jaxent.plot.figures import save_figure
+from jaxent.plot.surveys import site
+
+FAMILIES = {
+    "auto": "auto",
+    "exponential": fields.Exponential,
+    "spherical": fields.Spherical,
+    "matern": fields.Matern,
+    "squared-exponential": fields.SquaredExponential,
+}
+AXIS_NAMES = (
+    r"x|x ?coord\w*|coord\w* ?x|(utm ?)?east(ing)?|utm ?[xe]|rechtswert",
+    r"y|y ?coord\w*|coord\w* ?y|(utm ?)?north(ing)?|utm ?[yn]|hochwert",
+    r"z|z ?coord\w*|coord\w* ?z",
+)
+"""The names that are taken for coordinates unasked. A depth or an elevation is as often a measurement."""
+DEGREES = r"lon|lng|long|longitude|lat|latitude"
+DEFAULT_NODES = 20_000
+VALUES_AT_ONCE = 2**25
+"""Of the realisations, 128 MB. So many are drawn together, and so many at most go into the VTK file."""
+
+
+def _plain(name: Any) -> str:
+    """Without its unit, case or underscores."""
+    return re.sub(r"\s*[(\[].*|[_ ](m|km|ft)$", "", str(name).lower()).replace("_", " ").strip()
+
+
+def _column(table: pd.DataFrame, name: str, option: str) -> str:
+    found = [each for each in table if str(each) == name] or [each for each in table if _plain(each) == _plain(name)]
+    if len(found) != 1:
+        raise InputError(f"{option} {name} must name one column of {', '.join(map(repr, table))}.")
+    column = table[found[0]]
+    if not pd.api.types.is_numeric_dtype(column):
+        words = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
+        word = (words if len(words) else column).iloc[0]
+        raise InputError(
+            f"The column {found[0]!r} holds text, such as {word!r}. If that is a gap, add --missing='{word}'."
+        )
+    return found[0]
+
+
+def _coordinates(table: pd.DataFrame, value: str, given: list[str] | None) -> list[str]:
+    others = [name for name in table if name != value]
+    if not given:
+        found = [[name for name in others if re.fullmatch(pattern, _plain(name))] for pattern in AXIS_NAMES]
+        if [len(names) for names in found] not in ([1, 1, 0], [1, 1, 1]):
+            degrees = any(re.fullmatch(DEGREES, _plain(name)) for name in others)
+            raise InputError(
+                f"Name the columns of the coordinates with --coordinates X Y, among {', '.join(map(repr, others))}."
+                + (" Project longitudes and latitudes to metres first: their degrees differ in length." * degrees)
+            )
+        given = [str(names[0]) for names in found if names]
+    names = [_column(table, name, "--coordinates") for name in given]
+    if len(names) > 3 or len({*names, value}) <= len(names):
+        raise InputError("--coordinates takes one to three different columns, other than that of --value.")
+    if any(re.fullmatch(DEGREES, _plain(name)) for name in names):
+        notify("Degrees of longitude and latitude are taken as equal lengths. Project them, or add --anisotropy.")
+    return names
+
+
+def _samples(options: argparse.Namespace) -> tuple[np.ndarray, np.ndarray, list[str], str, str | None]:
+    """The points and values, the names of their columns, and the values' unit."""
+    table = read_table(options.samples, missing=options.missing, **table_options(options))
+    value = _column(table, options.value, "--value")
+    axes = _coordinates(table, value, options.coordinates)
+    rows = table[[*axes, value]].to_numpy(float, na_value=np.nan)
+    whole = np.isfinite(rows).all(1)
+    if not whole.any():
+        raise InputError(f"No row of {options.samples} has both its coordinates and a value.")
+    if not whole.all():
+        notify(f"{np.sum(~whole):,} of {len(rows):,} rows lack a coordinate or the value, and were left out.")
+    return rows[whole, :-1], rows[whole, -1], axes, value, table.attrs.get("units", {}).get(value) or None
+
+
+def _domain(options: argparse.Namespace, points: np.ndarray) -> Domain:
+    """The mesh, or a grid round the samples whose nodes are whole multiples of the spacing."""
+    dimension, extent = points.shape[1], np.ptp(points, axis=0)
+    if options.mesh:
+        mesh = read_mesh(options.mesh)
+        if mesh.dimension != dimension:
+            raise InputError(
+                f"The mesh has {mesh.dimension} axes, and the samples {dimension}. Name as many with --coordinates."
+            )
+        return mesh
+    if not extent.any():
+        raise InputError("All samples are at one place.")
+    spacing = options.spacing
+    if spacing is None:
+        even = (np.prod(extent[extent > 0]) / DEFAULT_NODES) ** (1 / np.sum(extent > 0))
+        spacing = [float(f"{even:.1g}")]
+    if len(spacing) not in (1, dimension):
+        raise InputError(f"--spacing takes one number, or one for each of the {dimension} axes.")
+    for step in spacing:
+        check_number(step, "--spacing")
+    first, last = np.floor(points.min(0) / spacing), np.ceil(points.max(0) / spacing)
+    size = np.prod(last - first + 1)
+    check_memory(1000 * size, f"A grid of {size:,.0f} nodes", "Use a larger --spacing.")
+    return Grid((last - first + 1).astype(int), np.broadcast_to(spacing, dimension), first * spacing)
+
+
+def _is_far_from_normal(values: np.ndarray) -> bool:
+    """Whether a Gaussian field would misrepresent the values: they are skewed, or it would take them below zero."""
+    return bool(
+        values.std() > 0 and (abs(stats.skew(values)) > 1 or (values.min() >= 0 and values.mean() < 3 * values.std()))
+    )
+
+
+def _write_realisations(field: Any, options: argparse.Namespace, path: Path) -> np.ndarray:
+    """Batch by batch, so that memory does not grow with their number. Returns the first batch."""
+    rounds = -(-options.count // max(VALUES_AT_ONCE // field.domain.size, 1))
+    batch, keys = -(-options.count // rounds), jax.random.split(jax.random.key(options.seed), rounds)
+    first = np.asarray(field.sample(keys[0], batch))
+    header = {"descr": first.dtype.str, "fortran_order": False, "shape": (options.count, *first.shape[1:])}
+    with replacing(path) as temporary, open(temporary, "wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for number, key in enumerate(keys):
+            draws = np.asarray(field.sample(key, batch)) if number else first
+            draws[: max(options.count - number * batch, 0)].tofile(file)
+    return first
+
+
+def run(options: argparse.Namespace) -> None:
+    folder = Path(options.output)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(
+            f"{folder} is already there, and is not an empty folder. Choose another, so that nothing is overwritten."
+        )
+    points, values, axes, name, unit = _samples(options)
+    domain = _domain(options, points)
+    scores = options.marginal == "data" or (options.marginal == "auto" and _is_far_from_normal(values))
+    marginal = "the data's own marginal, which keeps to their range" if scores else "a normal marginal"
+    lines = [f"{len(values):,} samples of {name} at ({', '.join(map(str, axes))}), with {marginal} (see --marginal)."]
+    print(lines[0], flush=True)
+    settings = {"trend": options.trend, "noise": options.noise}
+    fit = fields.fit_kernel(
+        points,
+        values,
+        FAMILIES[options.kernel],
+        anisotropy=options.anisotropy,
+        normal_scores=scores,
+        throw=True,
+        **settings,
+    )
+    print(fit.report, flush=True)
+    field: Any
+    if scores:
+        field = fields.translation(fit.kernel, domain, marginal=values, normal_scores=True)
+    else:
+        field = fields.gaussian(fit.kernel, domain)
+    field = field.condition(points, values, **settings)
+    print(field.report, flush=True)
+    mean, variance = field.moments() if scores else (field.mean, field.variance)
+    maps = {"mean": mean, "deviation": np.sqrt(variance)}
+
+    folder.mkdir(parents=True, exist_ok=True)
+    draws = _write_realisations(field, options, folder / "realisations.npy")
+    columns = [*nodes(domain).T, *(each.ravel() for each in maps.values())]
+    write_table([pd.DataFrame(np.column_stack(columns), columns=[*axes, *maps])], folder / "maps.csv")
+    files = {
+        "realisations.npy": f"{options.count:,} realisations, of the shape {(options.count, *domain.shape)}",
+        "maps.csv": "the mean and the standard deviation at each node, in the order of a flattened realisation",
+    }
+    if importlib.util.find_spec("meshio") is None:
+        print("No VTK file: meshio is not installed. It comes with jaxent's `vtk` extra.")
+    else:
+        digits = len(str(options.count))
+        write_vtk(
+            folder / "field.vtu", domain, maps | {f"realisation_{k:0{digits}}": d for k, d in enumerate(draws, 1)}
+        )
+        files["field.vtu"] = f"both maps and {len(draws):,} of the realisations, on the cells, for ParaView"
+    if importlib.util.find_spec("matplotlib") is None:
+        print("No picture: matplotlib is not installed. It comes with jaxent's `plot` extra.")
+    else:
+        label = f"{name} ({unit})" if unit else str(name)
+        save_figure(site(fit, domain, maps, draws[0], (points, values), label, axes), folder / "field.png")
+        files["field.png"] = "the variogram with its fit, both maps and a realisation"
+    if options.save:
+        save(field, folder / "model.jaxent")
+        files["model.jaxent"] = "the field, for jaxent.load"
+    listing = "\n".join(f"  {file:<17} {text}" for file, text in files.items())
+    place = (
+        f"A grid from {domain.origin} in steps of {domain.spacing}"
+        if isinstance(domain, Grid)
+        else f"The nodes of {options.mesh}"
+    )
+    with replacing(folder / "README.txt") as temporary:
+        parts = [*lines, f"{place}. Seed {options.seed}.", listing, str(fit.report), str(field.report)]
+        temporary.write_text("\n\n".join(parts) + "\n", "utf-8")
+    print(f"Wrote to {folder}:\n{listing}")
