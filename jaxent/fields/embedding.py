@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from jaxent._base.arrays import namespace
+from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
 from jaxent.fields.domains import Domain, Grid
 from jaxent.fields.kernels import Kernel, Periodic, Separable, Spectrum, Sum, variance_of
@@ -28,8 +29,9 @@ class Embedding(NamedTuple):
 
 
 def _on_lattice(kernel: Kernel, steps: list[np.ndarray], spacing: tuple[float, ...]) -> Any:
-    lags = lambda first: np.stack(np.meshgrid(first, *steps[1:], indexing="ij"), -1) * np.array(spacing)
-    slabs = np.array_split(steps[0], min(math.ceil(math.prod(map(len, steps)) / 2**20), len(steps[0])))
+    lags = lambda first: np.stack(np.broadcast_arrays(*np.ix_(*map(np.multiply, (first, *steps[1:]), spacing))), -1)
+    at_once = 2**20 if is_traced(kernel) else 2**16  # On the host, few enough for the cache.
+    slabs = np.array_split(steps[0], min(math.ceil(math.prod(map(len, steps)) / at_once), len(steps[0])))
     values = [kernel(lags(slab)) for slab in slabs]
     return namespace(values).concatenate(values)
 

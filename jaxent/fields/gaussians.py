@@ -125,17 +125,21 @@ def draw(field: GaussianField, key: Array, n: int, transform: Any) -> Array:
     n, domain = check_count(n, "n"), field.domain
     check_memory(8 * n * domain.size, f"{n:,} fields of {domain.size:,} nodes", "Ask for them in batches.")
     mean, transform = jax.device_put((field._mean, transform))
-    return _draw(field._sampler, mean, transform, check_key(key), n, domain.shape)
+    program = _optimised_draw if field._sampler.needs_optimising else _quick_draw
+    return program(field._sampler, mean, transform, check_key(key), n, domain.shape)
 
 
-@compiled("loop", "count", "shape")
 def _draw(sampler: Sampler, mean: Any, transform: Any, key: Array, count: int, shape: tuple[int, ...]) -> Array:
     def batch(key: Array, count: int) -> Array:
         field = sampler.draw(key, count).reshape(count, *shape)
         field = field + jnp.broadcast_to(jnp.asarray(mean).astype(field.dtype), shape)[None]
         return field if transform is None else transform(field)
 
-    return in_batches(batch, key, count, sampler.batch)
+    return batch(key, count) if count <= sampler.batch else in_batches(batch, key, count, sampler.batch)
+
+
+_optimised_draw = compiled("loop", "count", "shape")(_draw)
+_quick_draw = compiled("setup", "count", "shape")(_draw)
 
 
 def _trend_at(trend: Any, points: np.ndarray) -> np.ndarray:

@@ -32,6 +32,11 @@ class Sampler(eqx.Module):
     def batch(self) -> int:
         return 2 * max(per_device(2**19, 2**25) // self.footprint, 1)
 
+    @property
+    def needs_optimising(self) -> bool:
+        """Most samplers spend their time in FFTs and matrix products, which a long compilation does not speed up."""
+        return False
+
     def draw_in_batches(self, key: Array, count: int) -> Array:
         """For a sampler that builds on this one, and takes larger batches."""
         return self.draw(key, count) if count <= self.batch else in_batches(self.draw, key, count, self.batch)
@@ -53,10 +58,9 @@ class Circulant(Sampler):
 
     def draw(self, key: Array, count: int) -> Array:
         sizes, pairs = self.amplitudes.shape, -(-count // 2)
-        rows = pairs * math.prod(sizes[:-1])
-        real, imaginary = (
-            white(k, rows, sizes[-1], self.amplitudes.dtype).reshape(pairs, *sizes) for k in jax.random.split(key)
-        )
+        # One call, on the key itself: each further use of the cipher takes as long to compile as all the rest.
+        noise = gaussian(key, (2 * pairs * math.prod(sizes[:-1]), sizes[-1]), self.amplitudes.dtype)
+        real, imaginary = noise.reshape(2, pairs, *sizes)
         field = jax.lax.complex(self.amplitudes[None] * real, self.amplitudes[None] * imaginary)
         for size in reversed(self.shape):  # Each axis is cut to the grid before the next is transformed.
             field = jnp.moveaxis(jnp.fft.fft(field)[..., :size], -1, 1)
@@ -107,6 +111,10 @@ class Added(Sampler):
     def footprint(self) -> int:
         return max(part.footprint for part in self.parts)
 
+    @property
+    def needs_optimising(self) -> bool:
+        return any(part.needs_optimising for part in self.parts)
+
     def draw(self, key: Array, count: int) -> Array:
         keys = jax.random.split(key, len(self.parts) + 1)
         field = functools.reduce(jnp.add, [part.draw(keys[k], count) for k, part in enumerate(self.parts)])
@@ -134,6 +142,10 @@ class Waves(Sampler):
     @property
     def footprint(self) -> int:
         return 2**20 + self.points.size
+
+    @property
+    def needs_optimising(self) -> bool:
+        return True
 
     def _turns(self, key: Array) -> Array:
         """Frequencies in turns per unit length."""
