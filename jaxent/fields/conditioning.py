@@ -4,6 +4,7 @@ The field is a continuous part plus a nugget. To the continuous part, the nugget
 that lies on an observation shares that observation's nugget, so an exact one is honoured.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxent._base.errors import notify
 from jaxent.fields.corrections import Corrected, free_sampler
 from jaxent.fields.domains import Domain, nodes
 from jaxent.fields.kernels import Kernel, variance_of
-from jaxent.fields.kriging import RESOLVED, System, krige
+from jaxent.fields.kriging import JITTERS, RESOLVED, System, krige
 from jaxent.fields.methods import distinct_nodes
 from jaxent.fields.observations import Observations, Trend, Values, merge, nearest_nodes, note_far_points, trend_basis
 from jaxent.fields.reports import KrigingReport
@@ -45,8 +46,11 @@ def condition(
     notes = note_far_points(seen.points, domain, kernel)
     merged = merge(seen, seen.values - means[0], float(nugget), total)
     basis, at_nodes = trend_basis(trend, merged.points, places)
-    system = System(continuous, total, merged, basis)
-    kriging = krige(system, places, at_nodes, neighbours)
+    for jitter in JITTERS:
+        system = System(continuous, total, merged, basis, jitter)
+        with contextlib.suppress(np.linalg.LinAlgError):  # With the last jitter, it is an InputError instead.
+            kriging = krige(system, places, at_nodes, neighbours)
+            break
 
     # What an observation on a node settles there, also at any other node in the same place.
     index = distinct_nodes(domain)[1]

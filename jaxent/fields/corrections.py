@@ -31,12 +31,14 @@ from jaxent.fields.sequential import sequential
 
 GOOD_ENOUGH = 0.01
 """A relative error of the variance that 20,000 draws could only just show. No costlier method is tried after it."""
-TOLERANCES = (1e-4, 1e-12)
+TOLERANCES = (1e-4, 1e-14)
 """Of the free draw's covariance: the usual one, and one below the kriging's jitter, for smooth kernels."""
 STENCILS = (16, 48, 96)
 """For each dimension, the neighbours from which a draw on a grid is continued to an observation."""
 SMALL = 1500
 """Up to this many nodes and observations together, an exact factor is also the quickest method."""
+DENSE_LIMITS = (LARGEST_DENSE, 8000)
+"""At each tolerance, the most for which an exact factor is the next thing to try. The second takes several seconds."""
 MOST_WORK = 2e10
 """Nodes times the squared rank of a low-rank factor: several seconds."""
 PROBES = 8
@@ -146,13 +148,13 @@ def _candidates(system: System, domain: Domain) -> Iterator[tuple[Sampler, str]]
     if len(points) <= SMALL:
         yield dense()
         return
-    for tolerance, count in zip(TOLERANCES, NEIGHBOURS[axes], strict=True):
+    for tolerance, count, most in zip(TOLERANCES, NEIGHBOURS[axes], DENSE_LIMITS, strict=True):
         found = embed(kernel, domain, tolerance, most_cells(domain)) if isinstance(domain, Grid) else None
         if found is not None and found.error <= GOOD_ENOUGH:
             start = Circulant(to_device(np.sqrt(found.powers)), domain.shape)
             name = f"circulant embedding in {' × '.join(map(str, found.powers.shape))}"
             yield sequential(kernel, observed, STENCILS[axes], start, places, with_anchors=True), name
-        if len(points) <= LARGEST_DENSE:
+        if len(points) <= most:
             yield dense()
             return
         if tolerance == TOLERANCES[0] and (modes := _few_modes(system, points)) is not None:

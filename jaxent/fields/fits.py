@@ -16,7 +16,7 @@ class FitReport(eqx.Module):
     Attributes:
         estimate, stderr: dictionaries with "length", "variance" and "nugget". With anisotropy the length has an entry
             for each principal axis, longest first, and in a plane "rotation" is the angle of the first.
-        interval: the same dictionary of 95% intervals. Those of lengths and variances are symmetric in the logarithm.
+        interval: the same dictionary of 95% intervals. They are not symmetric about the estimate.
         log_likelihood: the restricted log-likelihood of each family that was tried, by name.
         family: the name of the best.
         error: the root mean square of the leave-one-out residuals, in the values' units.

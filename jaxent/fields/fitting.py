@@ -6,7 +6,7 @@ References:
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,6 +25,7 @@ from jaxent.fields.likelihoods import Blocks, Builder, Parameters, in_blocks, le
 from jaxent.fields.neighbours import nearest, tree_of
 from jaxent.fields.observations import Observations, Trend, merge, read_observations, trend_basis
 from jaxent.fields.translations import normal_scores_of
+from jaxent.fields.uncertainty import NORMAL_95, Bounds, uncertainty
 from jaxent.fields.variograms import Variogram, classes_of
 from jaxent.marginals import empirical
 
@@ -39,7 +40,6 @@ SMOOTHNESSES = (0.5, 1.5, 2.5)
 """Those of the Matérn family that have a closed form."""
 VARIOGRAM_POINTS = 4000
 """Enough for a start and a picture."""
-NORMAL_95 = 1.959964
 
 
 def fit_kernel(
@@ -85,12 +85,11 @@ def fit_kernel(
     known = None if nugget is None else nugget / (1 - nugget if normal_scores else spread**2)
     bounds = _bounds(seen, anisotropy and dimension > 1, known, normal_scores)
     overall, templates = _variogram(seen), tuple(families.values())
-    fits = {
-        name: _best_fit(
-            Builder(templates, np.array(number, np.int32), dimension, normal_scores), blocks, overall, bounds
-        )
+    builders = {
+        name: Builder(templates, np.array(number, np.int32), dimension, normal_scores)
         for number, name in enumerate(families)
     }
+    fits = {name: _best_fit(build, blocks, overall, bounds) for name, build in builders.items()}
     name = max(fits, key=lambda name: fits[name].log_likelihood)
     fit, parameters = fits[name], np.asarray(fits[name].parameters, float)
 
@@ -108,7 +107,9 @@ def fit_kernel(
     estimate = describe(parameters)
     kernel = _kernel(families[name], estimate)
     estimate = {key: value for key, value in estimate.items() if np.ndim(value) < 2}
-    stderr = _standard_errors(describe, estimate, parameters, np.asarray(fit.information, float), bounds)
+    # On a survey in blocks, profiles would take several times as long as the fit.
+    climb = partial(_climb, builders[name], blocks) if len(blocks.rows) == 1 else None
+    stderr, interval = uncertainty(fit, bounds, describe, climb, isinstance(kernel, Spherical))
     residuals, deviations = (spread * part[row_of] for part in _leave_one_out(fit, blocks))
     predicted, count = np.isfinite(deviations), len(seen.values)
     squares = (residuals / deviations)[predicted] ** 2
@@ -119,7 +120,7 @@ def fit_kernel(
         converged=bool(fit.converged),
         estimate=estimate,
         stderr=stderr,
-        interval={key: _interval(key, estimate[key], stderr[key]) for key in estimate},
+        interval=interval,
         log_likelihood={key: float(each.log_likelihood) - contrasts * math.log(spread) for key, each in fits.items()},
         family=name,
         error=error,
@@ -227,6 +228,12 @@ def _variogram_start(shape: Radial, found: Variogram) -> tuple[float, float, flo
     return min(tried, default=(0, 0.8, 0.2, 0.1))[1:]
 
 
+def _climb(build: Builder, blocks: Blocks, start: Parameters, bounds: Bounds) -> _gp.Fit:
+    start, lower, upper = np.vstack([start, bounds]).astype(default_float())
+    fit = _gp.maximise(build, start, blocks.data, lower=lower, upper=upper, tolerance=1e-3, max_steps=80)
+    return jax.device_get(fit)
+
+
 def _best_fit(build: Builder, blocks: Blocks, found: Variogram, bounds: np.ndarray) -> _gp.Fit:
     """From several starts. A survey in blocks has enough data for one to do, but for the spherical family."""
     shape = build.families[build.chosen]
@@ -238,47 +245,13 @@ def _best_fit(build: Builder, blocks: Blocks, found: Variogram, bounds: np.ndarr
     if lengths > 1:  # Layers are usually thin where the survey is.
         extent = np.ptp(np.asarray(blocks.data.inputs), axis=(0, 1))
         stretches.append(extent / extent.max())
-    lower, upper = bounds.astype(default_float())
     fits = []
     for stretch in stretches:
-        start = np.zeros_like(lower)
+        start = np.zeros(bounds.shape[1])
         start[: 2 + lengths] = np.log([variance, nugget, *(length * stretch)])
-        fits.append(_gp.maximise(build, start, blocks.data, lower=lower, upper=upper, tolerance=1e-3, max_steps=80))
+        fits.append(_climb(build, blocks, start, bounds))
     # A start that has converged is preferred to one that is better only by rounding.
-    return max(
-        jax.device_get(fits), key=lambda fit: np.nan_to_num(fit.log_likelihood, nan=-np.inf) + 0.01 * fit.converged
-    )
-
-
-def _standard_errors(
-    describe: Callable[[Parameters], dict[str, Any]],
-    estimate: dict[str, Any],
-    parameters: Parameters,
-    information: np.ndarray,
-    bounds: np.ndarray,
-) -> dict[str, Any]:
-    """By the delta method, from the information of the parameters that were free."""
-    free, step = np.flatnonzero(bounds[0] < bounds[1]), 1e-6
-    scales = np.sqrt(np.maximum(np.diagonal(information)[free], 1e-60))
-    values, vectors = np.linalg.eigh(information[np.ix_(free, free)] / np.outer(scales, scales))
-    root = vectors / np.sqrt(np.maximum(values, 1e-12)) / scales[:, None]
-    moved = [describe(parameters + step * (np.arange(len(parameters)) == k)) for k in free]
-    errors = {}
-    for name, value in estimate.items():
-        changes = np.array([each[name] - value for each in moved])
-        changes = (changes + math.pi / 2) % math.pi - math.pi / 2 if name == "rotation" else changes
-        errors[name] = np.linalg.norm(root.T @ changes / step, axis=0)
-    return errors
-
-
-def _interval(name: str, estimate: Any, stderr: Any) -> tuple[Any, Any]:
-    reach = NORMAL_95 * stderr
-    if name == "rotation":
-        return estimate - min(reach, math.pi / 2), estimate + min(reach, math.pi / 2)
-    if name == "nugget":  # It may be zero, so it has no logarithm.
-        return max(estimate - reach, 0.0), estimate + reach
-    with np.errstate(over="ignore"):
-        return estimate * np.exp(-reach / estimate), estimate * np.exp(reach / estimate)
+    return max(fits, key=lambda fit: np.nan_to_num(fit.log_likelihood, nan=-np.inf) + 0.01 * fit.converged)
 
 
 def _leave_one_out(fit: _gp.Fit, blocks: Blocks) -> np.ndarray:

@@ -28,9 +28,9 @@ from jaxent.fields.neighbours import Indices, Places, earlier_neighbours, in_met
 from jaxent.fields.observations import Merged, Values
 from jaxent.fields.sequential import local_regressions
 
-JITTER = 1e-10
-"""Of the variance. Every observation has at least this noise, which keeps a smooth kernel's matrix definite."""
-RESOLVED = 1e-9
+JITTERS = (1e-12, 1e-10)
+"""Of the variance. Every observation has at least this noise: the first that keeps a smooth kernel's matrix definite."""
+RESOLVED = 1e-8
 """Of the variance. The error of a kriging variance is judged against this much at least."""
 MOST_EXACT, MOST_WEIGHTS = 4000, 2**27
 """All observations serve every node up to this many of them, and this many weights (0.5 GB)."""
@@ -90,9 +90,10 @@ class Kriging(NamedTuple):
 class System:
     """The observations, and what any group of nodes needs of them. `kernel` has no nugget, and `variance` has."""
 
-    def __init__(self, kernel: Kernel, variance: float, seen: Merged, basis: np.ndarray) -> None:
+    def __init__(self, kernel: Kernel, variance: float, seen: Merged, basis: np.ndarray, jitter: float) -> None:
         self.kernel, self.variance, self.seen, self.basis = kernel, variance, seen, basis
-        self.noise = seen.variances + JITTER * variance
+        self.jitter = jitter
+        self.noise = seen.variances + jitter * variance
         self.sill = float(kernel(np.zeros((1, seen.points.shape[1])))[0])
 
     def whitening(self, members: Indices) -> np.ndarray:
@@ -103,13 +104,15 @@ class System:
         try:
             return lapack.dtrtri(linalg.cholesky(matrix, lower=True, check_finite=False), lower=1, overwrite_c=1)[0]
         except np.linalg.LinAlgError:
+            if self.jitter < JITTERS[-1]:
+                raise
             modes_of(matrix)
             raise InputError("The observations are too close for this kernel. Give them some `noise`.") from None
 
     def check_met(self, members: Indices, whitening: np.ndarray, residuals: Values) -> None:
         """Refuse values that only the jitter can explain."""
         values = residuals[members]
-        unmet = JITTER * self.variance * np.abs(whitening.T @ (whitening @ values))
+        unmet = self.jitter * self.variance * np.abs(whitening.T @ (whitening @ values))
         if unmet.max() > 1e-3 * max(self.variance**0.5, values.std()):
             worst = members[unmet.argmax()]
             raise InputError(

@@ -21,6 +21,8 @@ from jaxent.fields.observations import Observations
 
 Parameters = Float[np.ndarray, " parameters"]
 
+NUGGET, FIRST_LENGTH = 1, 2
+"""Places in the vector."""
 LARGEST_WHOLE, BLOCK = 1200, 400
 """A larger survey is cut into compact blocks of at most this size, whose likelihoods are multiplied."""
 

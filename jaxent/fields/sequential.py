@@ -23,7 +23,7 @@ from jaxent.fields.kernels import Kernel, variance_of
 from jaxent.fields.neighbours import Places, earlier_neighbours, in_metric
 from jaxent.fields.samplers import Circulant, Sampler
 
-JITTER = 1e-12
+JITTER = 1e-14
 """Of the variance. It keeps the weights of a smooth kernel from amplifying the rounding of float32 draws."""
 ROUNDING = 2.0
 """The error of one drawn value, in units of ε and of the field's deviation."""

@@ -114,14 +114,15 @@ def test_very_unequal_lengths(key):
 def test_kriging_against_scikit_learn(key, seed, shape, nu, noise, tmp_path):
     random, grid = np.random.default_rng(seed), fields.Grid(shape, 0.25)
     points = np.vstack([random.uniform(0, 1, (9, 2)) * grid.extent, [[0.5, 0.75], [-0.4, 1.1]]])
-    values, trend = np.sin(points.sum(1)), lambda x, y: 0.2 * x - y
+    trend = lambda x, y: 0.2 * x - y
+    values = trend(*points.T) + np.sin(points.sum(1))
     kernel = fields.Matern(nu, 1.0, 2.0) if nu < np.inf else fields.SquaredExponential(1.0, 2.0)
     field = (
         fields.gaussian(kernel, grid, mean=trend)
         .condition(points[:4], values[:4], noise)
         .condition(points[4:], values[4:], noise)
     )
-    process = GaussianProcessRegressor(2 * kernels.Matern(1.0, nu=nu), alpha=noise**2 + 2e-10, optimizer=None)
+    process = GaussianProcessRegressor(2 * kernels.Matern(1.0, nu=nu), alpha=noise**2 + 2e-12, optimizer=None)
     mean, deviation = process.fit(points, values - trend(*points.T)).predict(nodes(grid), return_std=True)
     np.testing.assert_allclose(field.mean.ravel(), mean + trend(*nodes(grid).T), atol=1e-5)
     np.testing.assert_allclose(field.variance.ravel(), deviation**2, atol=1e-6)

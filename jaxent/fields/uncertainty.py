@@ -1,0 +1,121 @@
+"""Standard errors and 95% intervals of a fitted kernel's parameters.
+
+The curvature of the likelihood at its maximum serves where it is nearly quadratic. It is not so in a nugget, which may
+be near zero, nor in the lengths of the spherical family, where it has many maxima. There the profile is followed.
+
+References:
+    Venzon and Moolgavkar (1988), "A method for computing profile-likelihood-based confidence intervals".
+    Mardia and Watkins (1989), "On multimodality of the likelihood in the spatial linear model".
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxent import _gp
+from jaxent.fields.likelihoods import FIRST_LENGTH, NUGGET, Parameters
+
+Quantity = float | np.ndarray
+Quantities = dict[str, Quantity]
+Bounds = Float[np.ndarray, "2 parameters"]
+Climb = Callable[[Parameters, Bounds], _gp.Fit]
+"""From a start, to the nearest maximum within the bounds."""
+
+NORMAL_95 = 1.959964
+BEYOND_MAXIMA = 3.0
+"""A profile with many maxima is followed until it has fallen as far as a quadratic does at this many deviations."""
+GROWTH, MOST_STEPS = 1.25, 16
+"""Steps along a profile start at one standard error, and grow."""
+
+
+def uncertainty(
+    fit: _gp.Fit,
+    bounds: Bounds,
+    describe: Callable[[Parameters], Quantities],
+    climb: Climb | None,
+    many_maxima: bool,
+) -> tuple[Quantities, dict[str, tuple[Quantity, Quantity]]]:
+    """Standard errors and intervals of the quantities that `describe` gives. Without `climb`, no profile is followed."""
+    parameters, root = np.asarray(fit.parameters, float), _covariance_root(fit, bounds)
+    estimate = describe(parameters)
+    isotropic = len(parameters) == FIRST_LENGTH + 1
+    profiled = [NUGGET, *(range(FIRST_LENGTH, len(parameters)) if many_maxima else ())]
+    ends = {}
+    for index in profiled:
+        if climb is None or not (deviation := float(np.linalg.norm(root[index]))):
+            continue
+        ends[index] = [_profile_end(fit, bounds, climb, index, side * deviation) for side in (-1, 1)]
+        if index != NUGGET:
+            root[index] *= max(np.abs(ends[index] - parameters[index]).max() / (NORMAL_95 * deviation), 1)
+    stderr = _propagated(describe, parameters, root)
+    interval = {name: _interval(name, estimate[name], stderr[name]) for name in stderr}
+    for index, pair in ends.items():
+        at_ends = [describe(np.where(np.arange(len(parameters)) == index, end, parameters)) for end in pair]
+        for name in stderr:
+            # Only a quantity that this one parameter settles has the profile's interval.
+            if (name == "nugget" and index == NUGGET) or (name == "length" and index != NUGGET and isotropic):
+                interval[name] = (at_ends[0][name], at_ends[1][name])
+    if NUGGET in ends:
+        reach = np.abs(np.subtract(interval["nugget"], estimate["nugget"])).max()
+        stderr["nugget"] = max(stderr["nugget"], reach / NORMAL_95)
+    return stderr, interval
+
+
+def _covariance_root(fit: _gp.Fit, bounds: Bounds) -> Float[np.ndarray, "parameters free"]:
+    """Times its transpose, the inverse of the information. The row of a parameter that was given is zero."""
+    free = np.flatnonzero(bounds[0] < bounds[1])
+    information = np.asarray(fit.information, float)[np.ix_(free, free)]
+    scales = np.sqrt(np.maximum(np.diagonal(information), 1e-60))
+    values, vectors = np.linalg.eigh(information / np.outer(scales, scales))
+    root = np.zeros((bounds.shape[1], len(free)))
+    root[free] = vectors / np.sqrt(np.maximum(values, 1e-12)) / scales[:, None]
+    return root
+
+
+def _profile_end(fit: _gp.Fit, bounds: Bounds, climb: Climb, index: int, deviation: float) -> float:
+    """The furthest value of one parameter, on the side of `deviation`, that a likelihood-ratio test at 5% accepts."""
+    start, held = np.asarray(fit.parameters, float), bounds.copy()
+    # A nugget's profile is nearer to a parabola in the nugget itself than in its logarithm.
+    forward, back = (np.exp, np.log) if index == NUGGET else (np.positive, np.positive)
+    low, high = forward(bounds[:, index])
+    places, falls = [forward(start[index])], [0.0]
+    if index == NUGGET:
+        step, enough = np.clip(deviation * places[0], -1, 1), NORMAL_95
+    else:
+        step, enough = np.clip(deviation, -0.2, 0.2), BEYOND_MAXIMA
+    for number in range(MOST_STEPS):
+        places.append(np.clip(places[-1] + step * GROWTH**number, low, high))
+        held[:, index] = back(places[-1])
+        found = climb(start, held)
+        start = np.asarray(found.parameters, float)
+        falls.append(math.sqrt(2 * max(float(fit.log_likelihood - found.log_likelihood), 0)))
+        if falls[-1] > enough or places[-1] in (low, high):
+            break
+    last = np.flatnonzero(np.array(falls) <= NORMAL_95)[-1]
+    return float(back(np.interp(NORMAL_95, falls[last : last + 2], places[last : last + 2])))
+
+
+def _propagated(describe: Callable[[Parameters], Quantities], parameters: Parameters, root: np.ndarray) -> Quantities:
+    """Standard errors by the delta method. A matrix of axes has none."""
+    step, errors = 1e-6, {}
+    moved = [describe(parameters + step * direction) for direction in np.eye(len(parameters))]
+    for name, value in describe(parameters).items():
+        if np.ndim(value) < 2:
+            changes = np.array([each[name] - value for each in moved])
+            changes = (changes + math.pi / 2) % math.pi - math.pi / 2 if name == "rotation" else changes
+            errors[name] = np.linalg.norm(root.T @ changes / step, axis=0)
+    return errors
+
+
+def _interval(name: str, estimate: Quantity, stderr: Quantity) -> tuple[Quantity, Quantity]:
+    reach = NORMAL_95 * stderr
+    if name == "rotation":
+        # Twice the angle is the direction of a vector that is nearly normal. If that may be zero, any angle fits.
+        reach = math.asin(2 * reach) / 2 if 2 * reach < 1 else math.pi / 2
+        return estimate - reach, estimate + reach
+    if name == "nugget":  # It may be zero, so it has no logarithm.
+        return np.maximum(estimate - reach, 0.0), estimate + reach
+    with np.errstate(over="ignore"):
+        return estimate * np.exp(-reach / estimate), estimate * np.exp(reach / estimate)
