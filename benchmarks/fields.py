@@ -1,4 +1,4 @@
-"""`python -m benchmarks.fields`: seconds for one field, beside gaussianfft and GSTools, on an exponential kernel."""
+"""`python -m benchmarks.fields`: free and conditional fields beside gaussianfft and GSTools, in Markdown."""
 
 import math
 import os
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 import jaxent
+from benchmarks import kriging
 from benchmarks.tools import timed, warm_and_compile
 from jaxent import fields
 from jaxent._base.devices import describe_device
@@ -41,10 +42,9 @@ def by_gstools(points: np.ndarray, length: float) -> float:
 
 
 def main() -> None:
-    print(
-        f"Device: {describe_device()}\n\n| nodes | jaxent (set-up and compiling) "
-        "| gaussianfft | GSTools |\n|---|---|---|---|"
-    )
+    print(f"Device: {describe_device()}\n")
+    kriging.main()
+    print("| nodes | jaxent (set-up and compiling) | gaussianfft | GSTools |\n|---|---|---|---|")
     for shape, length, count in (((512, 512), 20.0, 40), ((2048, 2048), 20.0, 4), ((128,) * 3, 5.0, 4)):
         grid = fields.Grid(shape)
         model, setup = timed(partial(fields.gaussian, fields.Exponential(length), grid, tolerance=TOLERANCE))

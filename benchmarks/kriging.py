@@ -45,7 +45,7 @@ def conditional(side: int, observations: int, count: int) -> list:
 
 
 def against_gstools() -> None:
-    """GSTools krigs once and keeps the result, as its manual shows for an ensemble."""
+    """GSTools keeps its kriging from one field to the next, as its manual shows for an ensemble."""
     import gstools
 
     gstools.config.NUM_THREADS = os.cpu_count()
@@ -82,10 +82,8 @@ def scaling() -> None:
     for observations, side in ((5000, 500), (20_000, 500), (5000, 1000), (20_000, 1000)):
         setup, drawing, peak, neighbours, *errors = _fresh("conditional", side, observations, 10)
         cells = " | ".join(f"{error:.0e}" for error in errors)
-        print(
-            f"| {observations:,} | {side}² | {setup:.1f} | {drawing:.1f} | {peak / 1000:.2f} | {neighbours} | {cells} |",
-            flush=True,
-        )
+        costs = f"{setup:.1f} | {drawing:.1f} | {peak / 1000:.2f}"
+        print(f"| {observations:,} | {side}² | {costs} | {neighbours} | {cells} |", flush=True)
     print("\nThe target for the last row is 4 GB.\n")
 
 

@@ -54,7 +54,7 @@ def fit_kernel(
     normal_scores: bool = False,
     throw: bool = False,
 ) -> KernelFit:
-    """Fit a length, a variance and a nugget by restricted maximum likelihood (Patterson and Thompson 1971).
+    """Fit a length, a variance and a nugget by restricted maximum likelihood.
 
     Args:
         points: (count, dimension).
@@ -67,9 +67,22 @@ def fit_kernel(
         noise: the known standard deviation of the measurement errors, which then stay out of the nugget.
         anisotropy: also fit a length for each principal axis, and their rotation.
         normal_scores: fit the values' normal scores, with a sill of 1, for `translation(..., normal_scores=True)`.
+        throw: raise `ConvergenceError` if no maximum is reached, instead of a warning.
 
     Returns:
         The `kernel`, and a `report` with standard errors and leave-one-out scores.
+
+    References:
+        Patterson and Thompson (1971), "Recovery of inter-block information when block sizes are unequal".
+
+    Example:
+        >>> import jax, numpy as np
+        >>> from jaxent import fields
+        >>> points = np.random.default_rng(0).uniform(0, 100, (200, 2))
+        >>> truth = fields.gaussian(fields.Exponential(10.0), fields.Points(points))
+        >>> fit = fields.fit_kernel(points, truth.sample(jax.random.key(0), 1)[0])
+        >>> sorted(fit.report.stderr)
+        ['length', 'nugget', 'variance']
     """
     families = _families(family)
     check_number(nugget, "nugget", "zero or positive", lambda value: value >= 0)
@@ -110,7 +123,7 @@ def fit_kernel(
     # On a survey in blocks, profiles would take several times as long as the fit.
     climb = partial(_climb, builders[name], blocks) if len(blocks.rows) == 1 else None
     stderr, interval = uncertainty(fit, bounds, describe, climb, isinstance(kernel, Spherical))
-    residuals, deviations = (spread * part[row_of] for part in _leave_one_out(fit, blocks))
+    residuals, deviations = spread * _leave_one_out(fit, in_blocks(seen, basis, all_compact=True))[:, row_of]
     predicted, count = np.isfinite(deviations), len(seen.values)
     squares = (residuals / deviations)[predicted] ** 2
     error = float(np.sqrt(np.mean(residuals[predicted] ** 2)))

@@ -71,6 +71,15 @@ class GaussianField(eqx.Module):
 
         Returns:
             A field with the kriging `mean` and `variance`. Both that and the draws include the trend's uncertainty.
+
+        References:
+            Chilès and Delfiner (2012), "Geostatistics: Modeling Spatial Uncertainty", chapters 3 and 7.
+
+        Example:
+            >>> from jaxent import fields
+            >>> field = fields.gaussian(fields.Exponential(2.0), fields.Grid(3))
+            >>> field.condition([0.0, 2.0], [10.0, 12.0], trend="constant").mean.round(3)
+            array([10., 11., 12.])
         """
         seen, prior = read_observations(points, values, noise, self.domain.dimension), self._prior or self
         if is_traced(self) or np.iscomplexobj(self.kernel(seen.points[:1])):
@@ -177,6 +186,20 @@ def gaussian(
             serves.
         terms: for the last three, the number of modes, of waves or of neighbours.
         tolerance: for the covariance between any two nodes, relative to the variance.
+        throw: raise `ConvergenceError` if it is not met, instead of a warning.
+
+    Returns:
+        A field with `sample`, `condition`, and a `report` of the method and its error.
+
+    References:
+        Dietrich and Newsam (1997), "Fast and exact simulation of stationary Gaussian processes through circulant
+        embedding of the covariance matrix".
+
+    Example:
+        >>> import jax
+        >>> from jaxent import fields
+        >>> fields.gaussian(fields.Exponential(5.0), fields.Grid((32, 16))).sample(jax.random.key(0), 3).shape
+        (3, 32, 16)
     """
     domain = check_domain(domain)
     check_choice(method, "method", METHODS)

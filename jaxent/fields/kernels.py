@@ -19,6 +19,13 @@ from jaxent._base.errors import InputError
 from jaxent._base.precision import matmul
 
 
+def _shown(value: Any) -> str:
+    """A leaf may also be a tracer, or whatever a map over the tree has put there."""
+    if not isinstance(value, int | float | np.ndarray | np.generic | Array) or is_traced(value):
+        return repr(value)
+    return f"[{', '.join(map(_shown, np.asarray(value)))}]" if np.ndim(value) else f"{value:g}"
+
+
 class Kernel(eqx.Module):
     """A stationary covariance. Kernels add, and scale by a positive number."""
 
@@ -95,9 +102,19 @@ class Sum(Kernel):
     def scaled(self, factor: Any) -> Kernel:
         return Sum(self.terms, tuple(factor * weight for weight in self.weights))
 
+    def __repr__(self) -> str:
+        parts = (f"{_shown(weight)} * {term!r}" for weight, term in zip(self.weights, self.terms, strict=True))
+        return " + ".join(part.removeprefix("1 * ") for part in parts)
+
 
 class Nugget(Kernel):
-    """White noise: `variance` at zero lag, and nothing at any other."""
+    """White noise: `variance` at zero lag, and nothing at any other.
+
+    Example:
+        >>> from jaxent import fields
+        >>> fields.Exponential(20.0, 0.7) + 0.3 * fields.Nugget()
+        Exponential(20, 0.7) + Nugget(0.3)
+    """
 
     variance: Any = 1.0
 
@@ -113,6 +130,9 @@ class Nugget(Kernel):
 
     def scaled(self, factor: Any) -> Kernel:
         return Nugget(factor * self.variance)
+
+    def __repr__(self) -> str:
+        return f"Nugget({_shown(self.variance)})"
 
 
 class Radial(Kernel):
@@ -168,6 +188,14 @@ class Radial(Kernel):
 
     def _with(self, variance: Any, nugget: Any) -> Kernel:
         return eqx.tree_at(lambda kernel: (kernel.variance, kernel.nugget), self, (variance, nugget))
+
+    def __repr__(self) -> str:
+        """The call that makes it, to six digits."""
+        parts = [_shown(self.nu)] if type(self) is Matern else []
+        parts += [_shown(self.length), _shown(self.variance)]
+        parts += [f"nugget={_shown(self.nugget)}"] if _shown(self.nugget) != "0" else []
+        parts += [f"rotation={_shown(self.rotation)}"] if self.rotation is not None else []
+        return f"{type(self).__name__}({', '.join(parts)})"
 
     @abc.abstractmethod
     def profile(self, distance: Any, xp: Any) -> Any: ...
@@ -338,6 +366,8 @@ class Stretched(Kernel):
 
 
 def as_kernel(kernel: Any, dimension: int) -> Kernel:
+    if isinstance(getattr(kernel, "kernel", None), Kernel) and not callable(kernel):
+        raise InputError(f"This is a {type(kernel).__name__}. Pass its `.kernel`.")
     if isinstance(kernel, type) or not callable(kernel):
         raise InputError(
             f"The kernel must be one such as fields.Exponential(20.0), or a function of the lag, not {kernel!r}."

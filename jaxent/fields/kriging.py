@@ -29,7 +29,7 @@ from jaxent.fields.observations import Merged, Values
 from jaxent.fields.sequential import local_regressions
 
 JITTERS = (1e-12, 1e-10)
-"""Of the variance. Every observation has at least this noise: the first that keeps a smooth kernel's matrix definite."""
+"""Of the variance. Every observation has at least this noise: the first that keeps their matrix definite."""
 RESOLVED = 1e-8
 """Of the variance. The error of a kriging variance is judged against this much at least."""
 MOST_EXACT, MOST_WEIGHTS = 4000, 2**27

@@ -87,10 +87,16 @@ class Blocks(NamedTuple):
     """The observation in each row, or −1."""
 
 
-def in_blocks(seen: Observations, basis: np.ndarray) -> Blocks:
-    """Each block has trend coefficients of its own, which leaves the blocks nearly independent."""
+def in_blocks(seen: Observations, basis: np.ndarray, *, all_compact: bool = False) -> Blocks:
+    """Each block has trend coefficients of its own, which leaves the blocks nearly independent.
+
+    Compact blocks show nothing of distances beyond their size, so one block is drawn from all over the survey.
+    """
     count = len(seen.values)
     parts = list(tiles(seen.points, lambda part: len(part) <= (count if count <= LARGEST_WHOLE else BLOCK)))
+    if len(parts) > 1 and not all_compact:
+        scattered = np.random.default_rng(0).permutation(count)[: count // (len(parts) + 1)]
+        parts = [scattered, *(np.setdiff1d(part, scattered) for part in parts)]
     rows = np.full((len(parts), -(-max(map(len, parts)) // 16) * 16), -1)  # Like sizes share compiled code.
     for row, part in zip(rows, parts, strict=True):
         row[: len(part)] = np.sort(part)

@@ -239,12 +239,29 @@ def translation(
     """A stationary field with a given marginal, whose own correlation is `kernel`.
 
     Args:
+        kernel: the correlation of the result. Its variance is ignored.
+        domain: a `Grid` or `Points`.
         marginal: a law or observations. It also sets the mean and the variance.
         moments: instead, the raw moments E[Y], E[Y²], ...
         order: cut the map's Hermite expansion after this term, as the paper does. The default is the exact map.
         method: "spectrum" fits a non-negative spectrum; "markov", on a line, a rational one of `sections` quadratics.
         normal_scores: `kernel` is that of the underlying Gaussian field, as `fit_kernel` gives it with this keyword.
         tolerance: the error of the correlation beyond which the field comes with a warning.
+        throw: raise `ConvergenceError` instead.
+
+    Returns:
+        A field with `sample`, `condition`, `moments`, and a `report` of the correlation that was reached.
+
+    References:
+        Puig, Poirion and Soize (2002), "Non-Gaussian simulation using Hermite polynomial expansion".
+
+    Example:
+        >>> import jax
+        >>> from jaxent import fields, marginals
+        >>> law = marginals.lognormal(mean=30.0, std=10.0)
+        >>> field = fields.translation(fields.Exponential(5.0), fields.Grid(64), marginal=law)
+        >>> bool(field.sample(jax.random.key(0), 3).min() > 0)
+        True
     """
     domain = check_domain(domain)
     check_choice(method, "method", ("spectrum", "markov"))

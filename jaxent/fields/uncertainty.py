@@ -1,7 +1,8 @@
 """Standard errors and 95% intervals of a fitted kernel's parameters.
 
 The curvature of the likelihood at its maximum serves where it is nearly quadratic. It is not so in a nugget, which may
-be near zero, nor in the lengths of the spherical family, where it has many maxima. There the profile is followed.
+be near zero, nor in an anisotropy, nor in the length of the spherical family, where it has many maxima. There the
+profile is followed.
 
 References:
     Venzon and Moolgavkar (1988), "A method for computing profile-likelihood-based confidence intervals".
@@ -26,6 +27,8 @@ Climb = Callable[[Parameters, Bounds], _gp.Fit]
 NORMAL_95 = 1.959964
 BEYOND_MAXIMA = 3.0
 """A profile with many maxima is followed until it has fallen as far as a quadratic does at this many deviations."""
+BETWEEN_MAXIMA = 0.2
+"""The longest first step along it, in the logarithm of a length, so that none is stepped over."""
 GROWTH, MOST_STEPS = 1.25, 16
 """Steps along a profile start at one standard error, and grow."""
 
@@ -37,16 +40,16 @@ def uncertainty(
     climb: Climb | None,
     many_maxima: bool,
 ) -> tuple[Quantities, dict[str, tuple[Quantity, Quantity]]]:
-    """Standard errors and intervals of the quantities that `describe` gives. Without `climb`, no profile is followed."""
+    """Standard errors and intervals of what `describe` gives. Without `climb`, no profile is followed."""
     parameters, root = np.asarray(fit.parameters, float), _covariance_root(fit, bounds)
     estimate = describe(parameters)
     isotropic = len(parameters) == FIRST_LENGTH + 1
-    profiled = [NUGGET, *(range(FIRST_LENGTH, len(parameters)) if many_maxima else ())]
+    profiled = [NUGGET, *(range(FIRST_LENGTH, len(parameters)) if many_maxima or not isotropic else ())]
     ends = {}
     for index in profiled:
         if climb is None or not (deviation := float(np.linalg.norm(root[index]))):
             continue
-        ends[index] = [_profile_end(fit, bounds, climb, index, side * deviation) for side in (-1, 1)]
+        ends[index] = [_profile_end(fit, bounds, climb, index, side * deviation, many_maxima) for side in (-1, 1)]
         if index != NUGGET:
             root[index] *= max(np.abs(ends[index] - parameters[index]).max() / (NORMAL_95 * deviation), 1)
     stderr = _propagated(describe, parameters, root)
@@ -74,17 +77,18 @@ def _covariance_root(fit: _gp.Fit, bounds: Bounds) -> Float[np.ndarray, "paramet
     return root
 
 
-def _profile_end(fit: _gp.Fit, bounds: Bounds, climb: Climb, index: int, deviation: float) -> float:
+def _profile_end(fit: _gp.Fit, bounds: Bounds, climb: Climb, index: int, deviation: float, many_maxima: bool) -> float:
     """The furthest value of one parameter, on the side of `deviation`, that a likelihood-ratio test at 5% accepts."""
     start, held = np.asarray(fit.parameters, float), bounds.copy()
     # A nugget's profile is nearer to a parabola in the nugget itself than in its logarithm.
     forward, back = (np.exp, np.log) if index == NUGGET else (np.positive, np.positive)
     low, high = forward(bounds[:, index])
     places, falls = [forward(start[index])], [0.0]
-    if index == NUGGET:
-        step, enough = np.clip(deviation * places[0], -1, 1), NORMAL_95
-    else:
-        step, enough = np.clip(deviation, -0.2, 0.2), BEYOND_MAXIMA
+    step = np.clip(deviation * (places[0] if index == NUGGET else 1), -1, 1)
+    enough = NORMAL_95
+    if many_maxima and index != NUGGET:
+        step = np.clip(step, -BETWEEN_MAXIMA, BETWEEN_MAXIMA)
+        enough = BEYOND_MAXIMA
     for number in range(MOST_STEPS):
         places.append(np.clip(places[-1] + step * GROWTH**number, low, high))
         held[:, index] = back(places[-1])

@@ -45,7 +45,7 @@ def variogram(
     spread: float = math.pi / 8,
     trend: Trend = None,
 ) -> Variogram:
-    """Half the mean squared difference between values, by the distance between their points (Matheron 1963).
+    """Half the mean squared difference between values, by the distance between their points.
 
     Args:
         points: (count, dimension).
@@ -55,6 +55,17 @@ def variogram(
         direction: only pairs along this vector, or at this angle, in radians anticlockwise from the first axis.
         spread: how far a pair may turn from the direction, in radians.
         trend: as for `condition`. It is fitted by least squares and removed first.
+
+    Returns:
+        The `distance`, `semivariance`, `pairs` and `stderr` of each class that has pairs.
+
+    References:
+        Matheron (1963), "Principles of geostatistics".
+
+    Example:
+        >>> from jaxent import fields
+        >>> fields.variogram([0.0, 1.0, 2.0], [5.0, 7.0, 5.0], bins=[0, 1, 2]).semivariance
+        array([2., 0.])
     """
     seen = read_observations(points, values, 0.0, None)
     check_number(spread, "spread", "an angle in radians, from 0 to π/2", lambda value: 0 < value <= math.pi / 2)

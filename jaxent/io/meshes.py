@@ -29,6 +29,11 @@ def read_mesh(source: Any) -> Mesh:
 
     Returns:
         `fields.Points` with `cells`. If all nodes have the same z, it has two axes; if also the same y, one.
+
+    Example:
+        >>> import jaxent, meshio
+        >>> jaxent.read_mesh(meshio.Mesh([[0, 0, 0], [1, 0, 0], [0, 1, 0]], [("triangle", [[0, 1, 2]])])).dimension
+        2
     """
     meshio = import_meshio()
     mesh = source if isinstance(source, meshio.Mesh) else _read(meshio, source)

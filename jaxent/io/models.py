@@ -30,7 +30,8 @@ def _own_features(model: Any) -> Any:
 
 def save(model: Any, path: Any) -> None:
     """Store a fitted model. If the write fails, a file that was there stays whole."""
-    if kind_of(model) is None or not hasattr(model, "sample") or is_traced(model):
+    is_model = hasattr(model, "sample") or kind_of(model) == "kernel fit"
+    if kind_of(model) is None or not is_model or is_traced(model):
         raise InputError(f"`save(model, path)` takes a fitted model, outside `jit`, and not a {type(model).__name__}.")
     arrays: list[np.ndarray] = []
     special: dict[str, Any] = {

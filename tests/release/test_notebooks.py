@@ -11,7 +11,8 @@ CHECKS = {
     "first_potential": 'abs(estimate.value["mean"] - 0.5) < 4.3 * estimate.stderr["mean"]',
     "maximum_entropy": 'abs(model.multipliers["mean"] - 0.5) < 4.3 * model.stderr["mean"] + 0.001',
     "learning_from_a_table": "(abs(rows.std() / table.std() - 1) < 0.05).all() and rows.ash.min() == 0",
-    "random_fields": "field.variance[10, 40] < 1e-4 and modulus.report.converged and tensors.report.converged",
+    "random_fields": "abs(fit.kernel.length - 900) < 4.3 * fit.report.stderr['length'] "
+    "and all(each.report.converged for each in (field, skewed, modulus, tensors))",
     "accelerograms": 'np.allclose(jaxent.read_record("motion.AT2").acceleration, motions[0], atol=1e-6)',
     "failure_probability": "abs(uniform / exact - 1) < 1e-3 "
     "and abs(subset.value - importance.value) < 4.3 * np.hypot(subset.stderr, importance.stderr)",
