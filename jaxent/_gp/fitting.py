@@ -85,11 +85,12 @@ def maximise(
     start: Parameters,
     data: Data,
     *,
+    powers: ArrayLike = 1.0,
     lower: ArrayLike = -jnp.inf,
     upper: ArrayLike = jnp.inf,
     prior_mean: ArrayLike = 0.0,
     prior_precision: ArrayLike = 0.0,
-    tolerance: float = 0.01,
+    tolerance: ArrayLike = 0.01,
     max_steps: int = 50,
 ) -> Fit:
     """Climb to the nearest maximum of the restricted likelihood. The result has no derivative.
@@ -98,18 +99,20 @@ def maximise(
         build: makes the covariance from parameters of order one, such as logarithms. To compile once, pass the same
             function each time, or an `eqx.Partial` or a module that holds the arrays which change.
         start: the first parameters.
-        data: the measurements, or with one more leading axis several independent sets of them.
+        data: the measurements, or with one more leading axis several sets, whose likelihoods are multiplied.
+        powers: of each set's likelihood in that product. A negative one divides by a set that the others share.
         lower, upper: bounds on the parameters. Equal bounds fix one.
         prior_mean, prior_precision: independent normal priors on the parameters.
         tolerance: the gain in log-likelihood that is not worth another step.
         max_steps: the most factorisations.
     """
     dtype = data.values.dtype
-    build, start, data, settings = _frozen((build, start, data, (lower, upper, prior_mean, prior_precision)))
+    build, start, data, powers = _frozen((build, start, data, powers))
+    settings = _frozen((lower, upper, prior_mean, prior_precision))
     low, high, centre, precision = (jnp.broadcast_to(jnp.asarray(part, dtype), start.shape) for part in settings)
 
     def evaluate(parameters: Parameters) -> _Point:
-        log_likelihood, gradient, information = _derivatives(build, parameters, data)
+        log_likelihood, gradient, information = _derivatives(build, parameters, data, powers)
         pull = precision * (parameters - centre)
         objective = log_likelihood - (pull * (parameters - centre)).sum() / 2
         return _Point(parameters, log_likelihood, objective, gradient - pull, information + jnp.diag(precision))
@@ -188,12 +191,13 @@ def _frozen(tree: tuple) -> tuple:
 
 
 def _derivatives(
-    build: Callable[[Parameters], Covariance], parameters: Parameters, data: Data
+    build: Callable[[Parameters], Covariance], parameters: Parameters, data: Data, powers: ArrayLike = 1.0
 ) -> tuple[Scalar, Parameters, Float[Array, "parameters parameters"]]:
     """The log-likelihood, its gradient and the average information. One derivative of K is held at a time."""
     if data.values.ndim == 2:
         each = jax.lax.map(lambda one: _derivatives(build, parameters, one), data)
-        return jax.tree.map(lambda part: part.sum(0), each)
+        powers = jnp.broadcast_to(jnp.asarray(powers, data.values.dtype), data.values.shape[:1])
+        return jax.tree.map(lambda part: jnp.tensordot(powers, part, 1, precision="highest"), each)
     matrix, derivative = jax.linearize(lambda parameters: matrix_of(build(parameters), data), parameters)
     solved = solve(matrix, data)
     by_matrix, precision = solved.sensitivity()

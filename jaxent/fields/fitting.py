@@ -38,6 +38,8 @@ SPHERICAL_STARTS = (1.0, 0.4, 0.55, 0.75, 1.35, 1.8, 2.5)
 """Factors on the variogram's length. The spherical likelihood has many maxima (Mardia and Watkins 1989)."""
 SMOOTHNESSES = (0.5, 1.5, 2.5)
 """Those of the Matérn family that have a closed form."""
+ROUGH_GAIN, FINE_GAIN = 0.03, 1e-3
+"""In log-likelihood, what is not worth another step: to compare starts or follow a profile, and for the estimate."""
 VARIOGRAM_POINTS = 4000
 """Enough for a start and a picture."""
 
@@ -123,12 +125,12 @@ def fit_kernel(
     # On a survey in blocks, profiles would take several times as long as the fit.
     climb = partial(_climb, builders[name], blocks) if len(blocks.rows) == 1 else None
     stderr, interval = uncertainty(fit, bounds, describe, climb, isinstance(kernel, Spherical))
-    residuals, deviations = spread * _leave_one_out(fit, in_blocks(seen, basis, all_compact=True))[:, row_of]
+    residuals, deviations = spread * _leave_one_out(fit, in_blocks(seen, basis, apart=True))[:, row_of]
     predicted, count = np.isfinite(deviations), len(seen.values)
     squares = (residuals / deviations)[predicted] ** 2
     error = float(np.sqrt(np.mean(residuals[predicted] ** 2)))
-    contrasts = count - len(blocks.rows) * basis.shape[1]
-    in_parts = f", in {len(blocks.rows)} blocks" if len(blocks.rows) > 1 else ""
+    contrasts = count - basis.shape[1]
+    in_parts = f", in {len(blocks.rows) - 1} blocks" if len(blocks.rows) > 1 else ""
     report = FitReport(
         converged=bool(fit.converged),
         estimate=estimate,
@@ -152,7 +154,7 @@ def fit_kernel(
         for each in shown
     )
     result = KernelFit(kernel, report, variograms, given.values, residuals, deviations, float(np.mean(given.noise**2)))
-    return deliver(result, report.converged, lambda: str(report), throw=throw)  # type: ignore[arg-type]
+    return deliver(result, fit.converged, lambda: str(report), throw=throw)
 
 
 def _families(family: Any) -> dict[str, Radial]:
@@ -166,7 +168,7 @@ def _families(family: Any) -> dict[str, Radial]:
         elif isinstance(each, Matern):
             shapes.append(Matern(each.nu, 1.0))
         elif (kind := each if isinstance(each, type) else type(each)) in (Exponential, Spherical, SquaredExponential):
-            shapes.append(kind(1.0))
+            shapes.append(kind(1.0, 1.0, nugget=0.0, rotation=None))
         else:
             raise InputError(
                 "`family` must be fields.Exponential, Spherical, SquaredExponential or Matern, a list of them, or "
@@ -177,9 +179,9 @@ def _families(family: Any) -> dict[str, Radial]:
 
 
 def _kernel(shape: Radial, estimate: dict[str, Any]) -> Radial:
-    first = (shape.nu,) if type(shape) is Matern else ()
-    options = {"nugget": float(estimate["nugget"]), "rotation": estimate.get("rotation")}
-    return type(shape)(*first, estimate["length"], float(estimate["variance"]), **options)  # type: ignore[call-arg, misc]
+    family = partial(Matern, shape.nu) if type(shape) is Matern else type(shape)
+    variance, nugget = float(estimate["variance"]), float(estimate["nugget"])
+    return family(estimate["length"], variance, nugget=nugget, rotation=estimate.get("rotation"))
 
 
 def _standardised(
@@ -241,9 +243,12 @@ def _variogram_start(shape: Radial, found: Variogram) -> tuple[float, float, flo
     return min(tried, default=(0, 0.8, 0.2, 0.1))[1:]
 
 
-def _climb(build: Builder, blocks: Blocks, start: Parameters, bounds: Bounds) -> _gp.Fit:
+def _climb(build: Builder, blocks: Blocks, start: Parameters, bounds: Bounds, gain: float = ROUGH_GAIN) -> _gp.Fit:
     start, lower, upper = np.vstack([start, bounds]).astype(default_float())
-    fit = _gp.maximise(build, start, blocks.data, lower=lower, upper=upper, tolerance=1e-3, max_steps=80)
+    tolerance = np.array(gain, default_float())  # As an array, another one compiles nothing.
+    fit = _gp.maximise(
+        build, start, blocks.data, powers=blocks.powers, lower=lower, upper=upper, tolerance=tolerance, max_steps=80
+    )
     return jax.device_get(fit)
 
 
@@ -251,8 +256,8 @@ def _best_fit(build: Builder, blocks: Blocks, found: Variogram, bounds: np.ndarr
     """From several starts. A survey in blocks has enough data for one to do, but for the spherical family."""
     shape = build.families[build.chosen]
     variance, nugget, length = _variogram_start(shape, found)
-    factors = SPHERICAL_STARTS if isinstance(shape, Spherical) else STARTS
-    factors = factors if len(blocks.rows) == 1 else STARTS[: 3 if isinstance(shape, Spherical) else 1]
+    many, few = (SPHERICAL_STARTS, STARTS) if isinstance(shape, Spherical) else (STARTS, STARTS[:1])
+    factors = many if len(blocks.rows) == 1 else few
     lengths = build.dimension if bounds.shape[1] > 3 else 1
     stretches = [np.full(lengths, factor) for factor in factors]
     if lengths > 1:  # Layers are usually thin where the survey is.
@@ -263,13 +268,13 @@ def _best_fit(build: Builder, blocks: Blocks, found: Variogram, bounds: np.ndarr
         start = np.zeros(bounds.shape[1])
         start[: 2 + lengths] = np.log([variance, nugget, *(length * stretch)])
         fits.append(_climb(build, blocks, start, bounds))
-    # A start that has converged is preferred to one that is better only by rounding.
-    return max(fits, key=lambda fit: np.nan_to_num(fit.log_likelihood, nan=-np.inf) + 0.01 * fit.converged)
+    best = max(fits, key=lambda fit: np.nan_to_num(fit.log_likelihood, nan=-np.inf))
+    return _climb(build, blocks, np.asarray(best.parameters), bounds, FINE_GAIN)
 
 
 def _leave_one_out(fit: _gp.Fit, blocks: Blocks) -> np.ndarray:
     """Residuals and their deviations, (2, observations)."""
-    residuals, variances = np.asarray(leave_one_out(fit.covariance, blocks.data), float)  # type: ignore[arg-type]
+    residuals, variances = np.asarray(leave_one_out(fit.covariance, blocks.data), float)
     valid = blocks.rows >= 0
     return np.array([residuals[valid], np.sqrt(variances[valid])])[:, np.argsort(blocks.rows[valid])]
 
@@ -277,15 +282,16 @@ def _leave_one_out(fit: _gp.Fit, blocks: Blocks) -> np.ndarray:
 def _notes(fit: _gp.Fit, blocks: Blocks, length: float) -> list[str]:
     """What the data leave open. `length` is the longest, over the survey's diagonal."""
     values, basis = np.asarray(blocks.data.values, float), np.asarray(blocks.data.basis, float)
-    contrasts = np.sum(blocks.rows >= 0) - np.sum(basis**2)
-    variance = (np.sum(values**2) - np.sum(np.einsum("br,brt->bt", values, basis) ** 2)) / contrasts
+    contrasts = blocks.powers @ (np.sum(blocks.rows >= 0, 1) - np.sum(basis**2, (1, 2)))
+    squares = np.sum(values**2, 1) - np.sum(np.einsum("br,brt->bt", values, basis) ** 2, 1)
+    variance = blocks.powers @ squares / contrasts
     of_white_noise = -contrasts * (math.log(2 * math.pi * variance) + 1) / 2
     if fit.log_likelihood < of_white_noise + 2:  # Akaike's price for a variance and a length.
         return [
             "The values show no correlation: a pure nugget fits them as well. The length means nothing, and kriging "
             "will give little more than the mean. Samples closer together would show a shorter length."
         ]
-    if length > 2:
+    if length > 1:
         return [
             "The variogram reaches no sill within the survey, so the length and the variance are known only together. "
             'Kriging between the points is sound, but not far beyond them. trend="linear" may remove the cause.'

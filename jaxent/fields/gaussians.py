@@ -90,7 +90,9 @@ class GaussianField(eqx.Module):
         if (earlier := self._observations) is not None:
             parts = list(map(np.concatenate, zip((earlier.points, earlier.values, earlier.noise), parts, strict=True)))
             trend = getattr(earlier, "unknown_trend", None) if trend is None else trend
-        seen = Observations(*parts) if trend is None else WithTrend(*parts, trend)  # type: ignore[call-arg, arg-type]
+        seen = Observations(*parts)
+        if trend is not None:
+            seen = WithTrend(seen.points, seen.values, seen.noise, trend)
         means = prior._mean_at(seen.points), prior.mean.ravel()
         found = condition(prior.kernel, prior.domain, seen, means, trend, neighbours)
         mean, variance = found.mean.reshape(self.domain.shape), found.variance.reshape(self.domain.shape)

@@ -70,7 +70,7 @@ def _valid_kernel(warped: Warped, domain: Domain, points: np.ndarray) -> Kernel:
     sill = variance_of(continuous, domain.dimension)
     powers = start.powers
     if start.error > CLOSE:
-        wanted = covariance_at_lags(continuous.wanted, grid) / warped.variance  # type: ignore[attr-defined]
+        wanted = covariance_at_lags(warped.wanted.split()[0], grid) / warped.variance
         # The optimiser works at unit variance, so the map is that of the continuous part's share.
         powers = optimise_spectrum(start, grid, wanted, lambda correlation: warped.map(sill * correlation)).powers
     mended = Embedding(powers * sill / powers.sum(), 0.0, grid.spacing).kernel().values

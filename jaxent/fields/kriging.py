@@ -249,7 +249,13 @@ def krige(system: System, places: Places, basis: np.ndarray, neighbours: int | N
         all_members[first:last], slots[part] = members, first * width + np.arange(len(part))
     mean += basis @ coefficients
     variance += np.sum((unexplained @ root) ** 2, axis=1)
-    stored = Weights(*jax.device_put((all_members, local, slots)), to_device(estimator), to_device(unexplained.T))
+    stored = Weights(
+        members=jax.device_put(all_members),
+        local=jax.device_put(local),
+        slots=jax.device_put(slots),
+        estimator=to_device(estimator),
+        unexplained=to_device(unexplained.T),
+    )
     return Kriging(stored, mean, variance, amplification, *errors, offset)
 
 

@@ -16,7 +16,7 @@ from jaxent import _gp
 from jaxent._base.arrays import default_float
 from jaxent._base.compiling import compiled
 from jaxent.fields.kernels import Radial
-from jaxent.fields.neighbours import tiles
+from jaxent.fields.neighbours import coarse_to_fine, tiles
 from jaxent.fields.observations import Observations
 
 Parameters = Float[np.ndarray, " parameters"]
@@ -25,6 +25,8 @@ NUGGET, FIRST_LENGTH = 1, 2
 """Places in the vector."""
 LARGEST_WHOLE, BLOCK = 1200, 400
 """A larger survey is cut into compact blocks of at most this size, whose likelihoods are multiplied."""
+SHARED = 160
+"""Observations from all over such a survey. They carry what the blocks have in common, and the long distances."""
 
 
 def metric_of(parameters: Parameters | Array, dimension: int) -> Float[np.ndarray | Array, "dimension dimension"]:
@@ -85,18 +87,23 @@ class Blocks(NamedTuple):
     """With a leading axis of blocks, which are padded to one size."""
     rows: Int[np.ndarray, "blocks rows"]
     """The observation in each row, or −1."""
+    powers: Float[np.ndarray, " blocks"]
+    """Of each block's likelihood in the product."""
 
 
-def in_blocks(seen: Observations, basis: np.ndarray, *, all_compact: bool = False) -> Blocks:
-    """Each block has trend coefficients of its own, which leaves the blocks nearly independent.
+def in_blocks(seen: Observations, basis: np.ndarray, *, apart: bool = False) -> Blocks:
+    """The likelihood is that of the shared observations, times that of each block given them. `apart` shares none.
 
-    Compact blocks show nothing of distances beyond their size, so one block is drawn from all over the survey.
+    References:
+        Stein, Chi and Welty (2004), "Approximating likelihoods for large spatial data sets".
     """
     count = len(seen.values)
     parts = list(tiles(seen.points, lambda part: len(part) <= (count if count <= LARGEST_WHOLE else BLOCK)))
-    if len(parts) > 1 and not all_compact:
-        scattered = np.random.default_rng(0).permutation(count)[: count // (len(parts) + 1)]
-        parts = [scattered, *(np.setdiff1d(part, scattered) for part in parts)]
+    powers = np.ones(len(parts), default_float())
+    if len(parts) > 1 and not apart:
+        shared = np.concatenate(coarse_to_fine(seen.points))[:SHARED]
+        parts = [*(np.union1d(part, shared) for part in parts), shared]
+        powers = np.append(powers, 1 - powers.sum())
     rows = np.full((len(parts), -(-max(map(len, parts)) // 16) * 16), -1)  # Like sizes share compiled code.
     for row, part in zip(rows, parts, strict=True):
         row[: len(part)] = np.sort(part)
@@ -107,10 +114,10 @@ def in_blocks(seen: Observations, basis: np.ndarray, *, all_compact: bool = Fals
     terms = directions * (sizes > 1e-9 * sizes[:, :1])[:, None]
     arrays = (inputs - inputs[:, :1], seen.values[rows], terms, seen.noise[rows] ** 2)
     masked = [np.where(valid.reshape(valid.shape + (1,) * (part.ndim - 2)), part, 0) for part in arrays]
-    return Blocks(_gp.Data(*jax.device_put([*(part.astype(default_float()) for part in masked), valid])), rows)
+    return Blocks(_gp.Data(*jax.device_put([*(part.astype(default_float()) for part in masked), valid])), rows, powers)
 
 
 @compiled("setup", filtered=True)
-def leave_one_out(covariance: Covariance, data: _gp.Data) -> tuple[Array, Array]:
+def leave_one_out(covariance: _gp.Covariance, data: _gp.Data) -> tuple[Array, Array]:
     """Residuals and their variances, (blocks, rows)."""
     return jax.lax.map(lambda block: _gp.condition(covariance, block).leave_one_out(), data)

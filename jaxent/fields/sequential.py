@@ -133,7 +133,8 @@ def sequential(
     anchors = points[:0] if anchors is None else anchors
     check_memory(60 * count * len(points), f"Sequential simulation of {len(points):,} points", "Use fewer.")
     points, distinct = distinct_rows(points)
-    order, neighbours = earlier_neighbours(*(in_metric(kernel, part, points[0]) for part in (anchors, points)), count)
+    scaled = lambda places: in_metric(kernel, places, points[0])
+    order, neighbours = earlier_neighbours(scaled(anchors), scaled(points), count)
     jitter = JITTER * variance_of(kernel, points.shape[1])
     weights, variances = local_regressions(kernel, np.concatenate([anchors, points[order]]), neighbours, jitter)
 

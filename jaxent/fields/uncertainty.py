@@ -61,7 +61,7 @@ def uncertainty(
             if (name == "nugget" and index == NUGGET) or (name == "length" and index != NUGGET and isotropic):
                 interval[name] = (at_ends[0][name], at_ends[1][name])
     if NUGGET in ends:
-        reach = np.abs(np.subtract(interval["nugget"], estimate["nugget"])).max()
+        reach = np.abs(np.array(interval["nugget"]) - estimate["nugget"]).max()
         stderr["nugget"] = max(stderr["nugget"], reach / NORMAL_95)
     return stderr, interval
 

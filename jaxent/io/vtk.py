@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxent._base.errors import InputError
 from jaxent._base.writing import replacing
-from jaxent.fields.domains import Domain, Grid, check_domain, nodes
+from jaxent.fields.domains import Domain, Grid, Mesh, check_domain, nodes
 from jaxent.io.meshes import import_meshio
 
 _CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
 
 def _cells(domain: Domain) -> list[tuple[str, np.ndarray]]:
-    if getattr(domain, "cells", None):
-        return domain.cells  # type: ignore[union-attr]
+    if isinstance(domain, Mesh) and domain.cells:
+        return domain.cells
     shape = [size for size in domain.shape if size > 1]
     if not isinstance(domain, Grid) or not shape:
         return [("vertex", np.arange(domain.size)[:, None])]
@@ -36,9 +36,11 @@ def _name(name: Any, legacy: bool) -> str:
     return escape(text, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _numbers(values: Any, name: Any) -> np.ndarray:
+def _numbers(values: Any, name: Any, legacy: bool) -> np.ndarray:
     """In a type that VTK has. Booleans become 0 and 1, and masked entries NaN."""
     values = np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else np.asarray(values)
+    if legacy and np.can_cast(values.dtype, np.int64):  # VTK does not know meshio's names for the narrower integers.
+        return values.astype(np.int64)
     if values.dtype.kind == "b":
         return values.astype(np.uint8)
     if values.dtype.kind in "iu" or values.dtype in (np.float32, np.float64):
@@ -65,9 +67,11 @@ def write_vtk(path: Any, domain: Domain, arrays: dict[str, Any], *, cells: Any =
                 f"{name!r} has the shape {np.shape(values)}. Pass one real field, of the shape {domain.shape}."
             )
         shape = (domain.size, -1) if np.ndim(values) > len(domain.shape) else (-1,)
-        data[_name(name, legacy)] = _numbers(values, name).reshape(shape)
+        data[_name(name, legacy)] = _numbers(values, name, legacy).reshape(shape)
     own = {} if cells else getattr(domain, "cell_data", {})
-    cell_data = {_name(name, legacy): [_numbers(block, name) for block in blocks] for name, blocks in own.items()}
+    cell_data = {
+        _name(name, legacy): [_numbers(block, name, legacy) for block in blocks] for name, blocks in own.items()
+    }
     points = np.zeros((domain.size, 3))
     rest = (*getattr(domain, "level", ()), 0.0, 0.0)[: 3 - domain.dimension]
     points[:, : domain.dimension], points[:, domain.dimension :] = nodes(domain), rest

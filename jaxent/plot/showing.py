@@ -56,7 +56,8 @@ def show(model: Any, *, key: Array | None = None, given: Any = None, unit: str |
     for kind in type(model).__mro__:
         package = kind.__module__.removeprefix("jaxent.").split(".")[0]
         if picture := _PICTURES.get(f"{package}.{kind.__name__}"):
-            if hasattr(model, "report") and getattr(model.report.converged, "ndim", 0) and kind.__name__ != "Bounds":
+            converged = model.report.converged if hasattr(model, "report") else True
+            if getattr(converged, "ndim", 0) > 0 and kind.__name__ != "Bounds":
                 raise InputError("These are several results from `jax.vmap`. Show one at a time.")
             return picture(model, request)
     raise InputError(f"There is no picture of a {type(model).__name__}. Pass a model or a result of jaxent.")

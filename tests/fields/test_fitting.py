@@ -69,7 +69,7 @@ def test_the_family_and_the_anisotropy_of_a_survey_in_blocks(seed):
     points, values = survey(kernel, 1300, seed)
     families = [fields.Exponential, fields.SquaredExponential]
     report = fields.fit_kernel(points, values + points[:, 0] / 10, families, anisotropy=True, trend="linear").report
-    assert report.family == "SquaredExponential" and "5 blocks" in str(report)
+    assert report.family == "SquaredExponential" and "4 blocks" in str(report)
     for name, truth in {"length": (9, 3), "variance": 1, "nugget": 0.05, "rotation": 1}.items():
         assert_within(report.estimate[name], truth, report.stderr[name])
 

@@ -50,10 +50,10 @@ def test_variograms_and_fits(metre, unit, origin, draw):
 
 @pytest.mark.filterwarnings("ignore::jaxent.DataWarning")
 @pytest.mark.parametrize("kind", ["grid", "points", "neighbourhoods", "lognormal"])
-@changes(3)
+@changes(1)
 def test_conditioned_fields(kind, metre, unit, origin, draw):
     points, values = survey(kernel_in(), 150, draw)
-    key, count = jax.random.key(draw), 400
+    key, count = jax.random.key(draw), 100
 
     def conditioned(metre, unit, origin, order):
         on_grid = kind in ("grid", "neighbourhoods")

@@ -24,6 +24,12 @@ def test_any_name_and_booleans_come_back(suffix, name, tmp_path_factory):
     np.testing.assert_array_equal(values, VALUES.ravel() > 0)
 
 
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.uint16, np.int32])
+def test_legacy_files_hold_integers_in_a_type_that_vtk_reads(dtype, tmp_path):
+    jaxent.write_vtk(tmp_path / "field.vtk", GRID, {"k": (VALUES > 0).astype(dtype)})
+    assert b"k 1 60 vtktypeint64" in (tmp_path / "field.vtk").read_bytes()
+
+
 @pytest.mark.parametrize("arrays", [{"two\nlines": VALUES}, {"text": VALUES.astype(str)}, {"short": VALUES[1:]}])
 def test_what_vtk_cannot_hold_is_refused(arrays, tmp_path):
     with pytest.raises(jaxent.InputError):
