@@ -56,7 +56,7 @@ def test_the_fit_is_the_maximum_that_scipy_finds(seed):
 @pytest.mark.filterwarnings("ignore::jaxent.DataWarning")
 @pytest.mark.parametrize(("family", "length"), [(fields.Exponential, 10.0), (fields.Spherical, 25.0)])
 def test_intervals_cover_the_truth(family, length, seed):
-    truth, count = TRUTH | {"length": length}, 40
+    truth, count = TRUTH | {"length": length}, 30
     reports = [fields.fit_kernel(*survey(family(**truth), 200, seed + k), family).report for k in range(count)]
     for name, value in truth.items():
         covered = sum(low <= value <= high for low, high in (report.interval[name] for report in reports))

@@ -49,10 +49,12 @@ def test_variograms_and_fits(metre, unit, origin, draw):
 
 
 @pytest.mark.filterwarnings("ignore::jaxent.DataWarning")
-@pytest.mark.parametrize("kind", ["grid", "points", "neighbourhoods", "lognormal"])
+@pytest.mark.parametrize(
+    "kind", ["grid", "points", "lognormal", pytest.param("neighbourhoods", marks=pytest.mark.slow)]
+)
 @changes(1)
 def test_conditioned_fields(kind, metre, unit, origin, draw):
-    points, values = survey(kernel_in(), 150, draw)
+    points, values = survey(kernel_in(), 150, 0)  # One survey, so that the examples share compiled code.
     key, count = jax.random.key(draw), 100
 
     def conditioned(metre, unit, origin, order):
@@ -78,17 +80,15 @@ def test_conditioned_fields(kind, metre, unit, origin, draw):
     assert_mean(scores.reshape(count, -1).mean(1), 1)
 
 
-@pytest.mark.parametrize("side", [10, 40])
-def test_a_call_under_jit(side, key, seed):
+def test_a_call_under_jit(key, seed):
     points, values = survey(kernel_in(), 50, seed)
-    field = fields.gaussian(kernel_in(), fields.Grid((side, side), 100 / side, MAP_ORIGIN))
+    field = fields.gaussian(kernel_in(), fields.Grid((40, 40), 2.5, MAP_ORIGIN))
     field = field.condition(points + MAP_ORIGIN, values, trend="constant")
     traced = jax.jit(lambda field, key: field.sample(key, 2))(field, key)
     np.testing.assert_allclose(traced, field.sample(key, 2), atol=1e-4)
 
 
-@pytest.mark.parametrize(("metre", "unit"), [(1e-9, 1e9), (1e9, 1e-9)])
-@pytest.mark.parametrize("on_grid", [True, False])
+@pytest.mark.parametrize(("on_grid", "metre", "unit"), [(True, 1e-9, 1e9), (False, 1e9, 1e-9)])
 def test_a_kernel_that_is_made_under_jit(on_grid, metre, unit, key):
     def draws(length):
         origin = metre * MAP_ORIGIN

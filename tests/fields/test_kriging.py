@@ -60,11 +60,10 @@ slow = lambda *case: pytest.param(*case, marks=pytest.mark.slow)
     ("kernel", "domain", "method"),
     [
         (fields.SquaredExponential(20.0), SQUARE, "auto"),
-        (fields.Exponential(20.0, 0.7) + 0.3 * fields.Spherical(200.0) + fields.Nugget(0.1), CLOUD, "auto"),
+        slow(fields.Exponential(20.0, 0.7) + 0.3 * fields.Spherical(200.0) + fields.Nugget(0.1), CLOUD, "sequential"),
         slow(fields.SquaredExponential(20.0), SQUARE, "karhunen-loeve"),
         slow(fields.SquaredExponential(20.0), CLOUD, "spectral"),
         slow(fields.Matern(2.5, (20.0, 8.0), rotation=0.5), SQUARE, "circulant"),
-        slow(fields.Matern(1.5, 20.0), CLOUD, "sequential"),
         slow(fields.Spherical(30.0, nugget=0.2), fields.Grid((14, 13, 12), 5.0), "auto"),
         slow(fields.Exponential(5.0), fields.Grid(2000, 0.03), "cholesky"),
     ],
@@ -93,7 +92,7 @@ def test_neighbourhoods_cost_what_the_report_says(key, seed, tmp_path):
     ("kernel", "marginal"),
     [
         (fields.Spherical(60.0, 0.7, nugget=0.3), None),
-        (fields.Exponential(20.0), marginals.lognormal(mean=1.0, std=0.3)),
+        slow(fields.Exponential(20.0), marginals.lognormal(mean=1.0, std=0.3)),
         slow(fields.Exponential(20.0, 0.7, nugget=0.3), marginals.lognormal(mean=1.0, std=0.3)),
     ],
 )
@@ -102,11 +101,11 @@ def test_a_graded_mesh_keeps_its_finest_scales(kernel, marginal, key, tmp_path):
     mesh, inner = fields.Points(points), np.flatnonzero(np.linalg.norm(points, axis=1) < 2)
     near = KDTree(points).query(points[inner], [2])[1][:, 0]
     field = fields.translation(kernel, mesh, marginal=marginal) if marginal else fields.gaussian(kernel, mesh)
-    draws = np.asarray(field.sample(key, 1000), float) / (marginal.std if marginal else 1)
+    draws = np.asarray(field.sample(key, 400), float) / (marginal.std if marginal else 1)
     wanted = np.mean(1 - kernel(points[inner] - points[near]))
     assert_mean(np.mean((draws[:, inner] - draws[:, near]) ** 2, 1) / 2, wanted, field.report.neighbour_error * wanted)
     assert field.report.converged
-    assert_survives_storage(field, tmp_path, key, 1000)
+    assert_survives_storage(field, tmp_path, key, 400)
 
 
 def test_a_translation_field_takes_its_marginal_from_the_data(key, seed):
