@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxent.engine.targets.numpyro import from_numpyro
     from jaxent.engine.targets.structured import Correlation, Ordered, Simplex
     from jaxent.engine.targets.supports import Box, Polytope, Positive, PositiveDefinite, Region, Smoothed
+    from jaxent.io.meshes import read_mesh
     from jaxent.io.models import load, save
     from jaxent.io.motions import read_record, read_spectrum, write_record
     from jaxent.io.tables import read_table
@@ -58,6 +59,7 @@ __all__ = [
     "expect",
     "from_numpyro",
     "load",
+    "read_mesh",
     "read_record",
     "read_spectrum",
     "read_table",
@@ -80,6 +82,7 @@ _HOMES = {
     "engine.targets.structured": ("Correlation", "Ordered", "Simplex"),
     "engine.targets.supports": ("Box", "Polytope", "Positive", "PositiveDefinite", "Region", "Smoothed"),
     "engine.kernels.langevin": ("BAOAB", "AdaptiveVerlet", "Euler", "SemiImplicit", "StormerVerlet"),
+    "io.meshes": ("read_mesh",),
     "io.models": ("load", "save"),
     "io.motions": ("read_record", "read_spectrum", "write_record"),
     "io.tables": ("read_table",),

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import fft
 
 from jaxent._base.devices import on_cpu, per_device
 from jaxent._base.precision import matmul
-from jaxent.engine.random import gaussian, key_at, seed_from, white
+from jaxent.engine.random import gaussian, in_batches, key_at, seed_from, white
 from jaxent.fields.kernels import Radial
 
 
@@ -31,6 +32,19 @@ class Sampler(eqx.Module):
     def batch(self) -> int:
         return 2 * max(per_device(2**19, 2**25) // self.footprint, 1)
 
+    @property
+    def needs_optimising(self) -> bool:
+        """Most samplers spend their time in FFTs and matrix products, which a long compilation does not speed up."""
+        return False
+
+    def draw_in_batches(self, key: Array, count: int) -> Array:
+        """For a sampler that builds on this one, and takes larger batches."""
+        return self.draw(key, count) if count <= self.batch else in_batches(self.draw, key, count, self.batch)
+
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        """The covariance that the draws really have, times (nodes, count) vectors, in float64 on the host."""
+        raise NotImplementedError
+
 
 class Circulant(Sampler):
     """One complex transform gives two independent fields."""
@@ -44,14 +58,19 @@ class Circulant(Sampler):
 
     def draw(self, key: Array, count: int) -> Array:
         sizes, pairs = self.amplitudes.shape, -(-count // 2)
-        rows = pairs * math.prod(sizes[:-1])
-        real, imaginary = (
-            white(k, rows, sizes[-1], self.amplitudes.dtype).reshape(pairs, *sizes) for k in jax.random.split(key)
-        )
+        # One call, on the key itself: each further use of the cipher takes as long to compile as all the rest.
+        noise = gaussian(key, (2 * pairs * math.prod(sizes[:-1]), sizes[-1]), self.amplitudes.dtype)
+        real, imaginary = noise.reshape(2, pairs, *sizes)
         field = jax.lax.complex(self.amplitudes[None] * real, self.amplitudes[None] * imaginary)
         for size in reversed(self.shape):  # Each axis is cut to the grid before the next is transformed.
             field = jnp.moveaxis(jnp.fft.fft(field)[..., :size], -1, 1)
         return jnp.concatenate([field.real, field.imag])[:count].reshape(count, -1)
+
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        sizes, inside = self.amplitudes.shape, tuple(map(slice, self.shape))
+        powers = np.asarray(self.amplitudes, float)[..., : sizes[-1] // 2 + 1] ** 2 * self.amplitudes.size
+        convolved = lambda vector: fft.irfftn(powers * fft.rfftn(vector.reshape(self.shape), sizes), sizes)[inside]
+        return np.stack([convolved(vector).ravel() for vector in vectors.T], axis=1)
 
 
 class Factor(Sampler):
@@ -75,6 +94,33 @@ class Factor(Sampler):
         field = matmul(z, self.matrix.T)
         return field if self.index is None else field[:, self.index]
 
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        matrix = np.asarray(self.matrix, float)[slice(None) if self.index is None else np.asarray(self.index)]
+        return matrix @ (matrix.T @ vectors)
+
+
+class Added(Sampler):
+    """The sum of independent fields, and of a nugget."""
+
+    parts: tuple[Sampler, ...]
+    nugget: Array
+    index: Array | None
+    """Nodes that coincide have the same entry, and share their nugget."""
+
+    @property
+    def footprint(self) -> int:
+        return max(part.footprint for part in self.parts)
+
+    @property
+    def needs_optimising(self) -> bool:
+        return any(part.needs_optimising for part in self.parts)
+
+    def draw(self, key: Array, count: int) -> Array:
+        keys = jax.random.split(key, len(self.parts) + 1)
+        field = functools.reduce(jnp.add, [part.draw(keys[k], count) for k, part in enumerate(self.parts)])
+        noise = jnp.sqrt(self.nugget) * white(keys[-1], count, field.shape[1], field.dtype)
+        return field + (noise if self.index is None else noise[:, self.index])
+
 
 class Waves(Sampler):
     """A sum of cosines whose frequencies are drawn anew from the spectrum for each field.
@@ -96,6 +142,10 @@ class Waves(Sampler):
     @property
     def footprint(self) -> int:
         return 2**20 + self.points.size
+
+    @property
+    def needs_optimising(self) -> bool:
+        return True
 
     def _turns(self, key: Array) -> Array:
         """Frequencies in turns per unit length."""

@@ -30,7 +30,8 @@ def _own_features(model: Any) -> Any:
 
 def save(model: Any, path: Any) -> None:
     """Store a fitted model. If the write fails, a file that was there stays whole."""
-    if kind_of(model) is None or not hasattr(model, "sample") or is_traced(model):
+    is_model = hasattr(model, "sample") or kind_of(model) == "kernel fit"
+    if kind_of(model) is None or not is_model or is_traced(model):
         raise InputError(f"`save(model, path)` takes a fitted model, outside `jit`, and not a {type(model).__name__}.")
     arrays: list[np.ndarray] = []
     special: dict[str, Any] = {
@@ -49,8 +50,8 @@ def load(path: Any, **handed: Any) -> Any:
     """Open a stored model. No code is stored, so hand in again the functions that the model was made with.
 
     They go under the names that they had then: `features`, `base`, `potential` with its `args`, `kernel`, `mean`,
-    `density` or `system`. `support` is needed only if it had a `Region`, and `init` only if the point was a class of
-    your own.
+    `trend`, `density` or `system`. `support` is needed only if it had a `Region`, and `init` only if the point was a
+    class of your own.
     """
     if unknown := handed.keys() - {
         "features",
@@ -59,6 +60,7 @@ def load(path: Any, **handed: Any) -> Any:
         "args",
         "kernel",
         "mean",
+        "trend",
         "density",
         "system",
         "support",
