@@ -1,6 +1,7 @@
 """Loops and branches over whole compiled stages.
 
-Without tracing they run on the host, so each stage is compiled once, on first use, and shared with other callers.
+On concrete values they run on the host, so each stage is compiled once, on first use, and shared with other callers.
+That holds under a plain `jax.grad` too, where a `while_loop` would be compiled again at every call.
 """
 
 from collections.abc import Callable
@@ -11,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxent._base.checkpoints import Stage
-from jaxent._base.compiling import inside_a_trace
+from jaxent._base.checks import is_traced
 from jaxent._base.devices import on_cpu
 
 T = TypeVar("T")
 
 
 def until(done: Callable[[T], Array], stage: Callable[[T], T], state: T) -> T:
-    if inside_a_trace():
+    if is_traced(state):
         return jax.lax.while_loop(lambda state: ~done(state), stage, state)
     kept = Stage()
     state = kept.resume(state)
@@ -31,7 +32,7 @@ def until(done: Callable[[T], Array], stage: Callable[[T], T], state: T) -> T:
 
 def unless(condition: Array, value: T, fallback: Callable[[], T]) -> T:
     """`value` if the condition holds, and otherwise `fallback()`."""
-    if inside_a_trace():
+    if is_traced(condition):
         return jax.lax.cond(condition, lambda: value, fallback)
     return value if jax.device_get(condition) else fallback()
 

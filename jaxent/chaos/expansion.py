@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxent._base.checks import check_count, check_key, is_traced
+from jaxent._base.checks import check_count, check_key, is_traced, notify_if
 from jaxent._base.compiling import compiled
 from jaxent._base.devices import per_device
 from jaxent._base.errors import InputError
@@ -17,6 +17,9 @@ from jaxent._base.precision import as_floats, matmul
 from jaxent._base.sharding import shardable
 from jaxent.chaos.families import Family
 from jaxent.engine.random import in_batches, white
+
+_ROUNDING = 8
+"""Units in the last place of the mean. A smaller standard deviation may be all rounding."""
 
 
 class Sobol(NamedTuple):
@@ -88,7 +91,14 @@ class Expansion(eqx.Module):
 
     @property
     def sobol(self) -> Sobol:
-        return _sobol(self.coefficients, self.indices)
+        """The indices are NaN, with a warning, for a value that is constant but for rounding."""
+        indices, is_constant = _sobol(self.coefficients, self.indices)
+        notify_if(
+            is_constant,
+            "The function is constant but for rounding, in some or all of its values. Their Sobol indices are NaN. If "
+            "it does vary, subtract its offset, or use float64.",
+        )
+        return indices
 
     @shardable
     def sample(self, key: Array, n: int) -> Array:
@@ -106,11 +116,16 @@ def _evaluate(expansion: Expansion, x: Array) -> Array:
 
 
 @compiled("glue")
-def _sobol(coefficients: Array, indices: Array) -> Sobol:
-    squares, present = coefficients[1:].reshape(len(indices) - 1, -1) ** 2, indices[1:].T > 0
+def _sobol(coefficients: Array, indices: Array) -> tuple[Sobol, Array]:
+    rows = coefficients.reshape(len(indices), -1)
+    rows = rows / jnp.abs(rows).max(0, keepdims=True)  # So that the squares stay within float32's range.
+    squares = rows[1:] ** 2
+    varies = jnp.sqrt(squares.sum(0)) > _ROUNDING * jnp.finfo(rows.dtype).eps * jnp.abs(rows[0])
+    present = indices[1:].T > 0
     masks = present & (present.sum(0, keepdims=True) == 1), present
     shares = (matmul(mask.astype(squares.dtype), squares / squares.sum(0, keepdims=True)) for mask in masks)
-    return Sobol(*(share.reshape(-1, *coefficients.shape[1:]) for share in shares))
+    shaped = (jnp.where(varies[None], share, jnp.nan).reshape(-1, *coefficients.shape[1:]) for share in shares)
+    return Sobol(*shaped), ~varies.all()
 
 
 @compiled("loop", "n")

@@ -136,6 +136,12 @@ def white(key: PRNGKeyArray, rows: int, columns: int, dtype: DTypeLike) -> Float
     return gaussian(key_at(seed_from(key), 0), (rows, columns), dtype)
 
 
+def normal_values(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """In place of `jax.random.normal`, whose float32 values end at 5.4."""
+    count = math.prod(shape)
+    return white(key, 2, math.ceil(count / 2), dtype).ravel()[:count].reshape(shape)
+
+
 def in_batches(function: Callable[[PRNGKeyArray, int], T], key: PRNGKeyArray, count: int, batch: int) -> T:
     """`count` results of `function(key, batch)`, whose working memory is that of one batch."""
     rounds = -(-count // batch)

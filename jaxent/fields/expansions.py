@@ -18,6 +18,7 @@ from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import matmul
 from jaxent._base.sharding import shardable
+from jaxent.engine.random import normal_values
 from jaxent.fields.domains import refuse_masked
 
 
@@ -59,8 +60,7 @@ def _draw(expansion: Expansion, key: Array, n: int) -> Array:
         return (expansion.mean.ravel()[None] + matmul(z, modes)).reshape(n, *expansion.mean.shape)
     # Truncation loses variance, which would narrow the marginals.
     scores = (
-        matmul(jax.random.normal(key, (n, terms), dtype), modes)
-        / jnp.maximum(jnp.linalg.norm(modes, axis=0), 1e-20)[None]
+        matmul(normal_values(key, (n, terms), dtype), modes) / jnp.maximum(jnp.linalg.norm(modes, axis=0), 1e-20)[None]
     )
     levels = (jnp.arange(count, dtype=dtype) + 0.5) / count
     values = jax.vmap(jnp.interp, (1, None, 1), 1)(jax.scipy.special.ndtr(scores), levels, expansion._quantiles)

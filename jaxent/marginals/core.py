@@ -17,6 +17,7 @@ from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.precision import as_floats
 from jaxent._base.sharding import shardable
+from jaxent.engine.random import normal_values
 
 REACH = 8.0
 SCORES = np.linspace(-REACH, REACH, 2**13 + 1)
@@ -59,7 +60,7 @@ class Marginal(eqx.Module):
 
     @shardable
     def sample(self, key: Array, n: int) -> Array:
-        return self.from_normal(jax.random.normal(check_key(key), (check_count(n, "n"),), default_float()))
+        return self.from_normal(normal_values(check_key(key), (check_count(n, "n"),), default_float()))
 
     def table(self) -> Any:
         """The map at `SCORES`: in float64 on the host, unless the law is traced."""

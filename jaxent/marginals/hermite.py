@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxent._base.arrays import as_array, namespace
 from jaxent._base.checks import is_traced
@@ -47,9 +48,7 @@ class CorrelationMap(eqx.Module):
     def __call__(self, gaussian: Any) -> Any:
         xp, total = namespace(self, gaussian), 0
         if xp is jnp:
-            series, gaussian = as_array(self.series, jnp), as_array(gaussian, jnp)
-            zeros = jnp.zeros(jnp.broadcast_shapes(series.shape[1:], gaussian.shape), series.dtype)
-            return jax.lax.scan(lambda total, term: (total * gaussian + term, None), zeros, series, reverse=True)[0]
+            return _horner(as_array(self.series, jnp), as_array(gaussian, jnp))
         for coefficient in as_array(self.series, xp)[::-1]:
             total = total * gaussian + coefficient
         return total
@@ -67,13 +66,27 @@ class CorrelationMap(eqx.Module):
     def solve(self, wanted: Any) -> Any:
         """`inverse` for a map of its own at each entry, by bisection."""
         xp = namespace(self, wanted)
-        halve = lambda k, rho: rho + xp.where(self(rho) < wanted, 0.5, -0.5) * 0.5**k
         if xp is np:
-            return functools.reduce(lambda rho, k: halve(k, rho), range(40), np.zeros_like(wanted))
-        rho = jax.lax.fori_loop(0, 30, lambda k, rho: halve(k.astype(rho.dtype), rho), jnp.zeros_like(wanted))
-        reached, slope = jax.jvp(self, (jax.lax.stop_gradient(rho),), (jnp.ones_like(rho),))
-        # A last Newton step carries the derivative.
-        return jax.lax.stop_gradient(rho) + (wanted - reached) / jax.lax.stop_gradient(slope)
+            return functools.reduce(functools.partial(self._halve, wanted), range(40), np.zeros_like(wanted))
+        return _bisect(self, wanted)
+
+    def _halve(self, wanted: Any, rho: Any, halvings: Any) -> Any:
+        return rho + namespace(rho).where(self(rho) < wanted, 0.5, -0.5) * 0.5**halvings
+
+
+@jax.jit
+def _horner(series: Array, x: Array) -> Array:
+    zeros = jnp.zeros(jnp.broadcast_shapes(series.shape[1:], x.shape), series.dtype)
+    return jax.lax.scan(lambda total, term: (total * x + term, None), zeros, series, reverse=True)[0]
+
+
+@jax.jit
+def _bisect(map_: CorrelationMap, wanted: Array) -> Array:
+    halve = lambda count, rho: map_._halve(wanted, rho, count.astype(rho.dtype))
+    rho = jax.lax.stop_gradient(jax.lax.fori_loop(0, 30, halve, jnp.zeros_like(wanted)))
+    reached, slope = jax.jvp(map_, (rho,), (jnp.ones_like(rho),))
+    # A last Newton step carries the derivative.
+    return rho + (wanted - reached) / jax.lax.stop_gradient(slope)
 
 
 def pair_maps(laws: list[Marginal]) -> CorrelationMap:

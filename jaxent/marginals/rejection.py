@@ -17,6 +17,7 @@ from jaxent._base.errors import InputError
 from jaxent._base.exact import ExactReport
 from jaxent._base.frozen import freeze
 from jaxent._base.sharding import shardable
+from jaxent.engine.random import normal_values
 from jaxent.marginals.adapters import as_marginal
 from jaxent.marginals.core import SCORES, WEIGHTS, Marginal
 
@@ -52,7 +53,7 @@ def _draw(density: Any, proposal: Marginal, bound: Array, key: Array, n: int) ->
     def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         draws, filled, bounded, key = state
         keys, width = jax.random.split(key, 3), max(n, 1024)
-        x, ratio = _propose(density, proposal, jax.random.normal(keys[0], (width,), bound.dtype))
+        x, ratio = _propose(density, proposal, normal_values(keys[0], (width,), bound.dtype))
         kept = jax.random.uniform(keys[1], (width,), bound.dtype) * bound < ratio
         places = filled + jnp.cumsum(kept, dtype=jnp.int32)
         draws = draws.at[jnp.where(kept, places - 1, n)].set(x, mode="drop")

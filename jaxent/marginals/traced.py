@@ -43,6 +43,7 @@ def traced_beta(a: Any, b: Any, lower: Any, upper: Any) -> Tabulated:
     return Tabulated(lower + (upper - lower) * jax.nn.sigmoid(mode + odds))
 
 
+@jax.jit
 def traced_weibull(mean: Any, std: Any) -> tuple[Array, Array]:
     """The shape and the scale, by Newton steps on the logarithm of the shape's inverse."""
     ratio = as_array(std / mean, jnp)

@@ -15,6 +15,7 @@ from jaxent._base.exact import ExactReport
 from jaxent._base.precision import matmul
 from jaxent._base.sharding import shardable
 from jaxent._base.symmetric import check_symmetric
+from jaxent.engine.random import normal_values
 
 
 class FullEnsemble(eqx.Module):
@@ -37,7 +38,7 @@ def _draw(factor: Array, dispersion: Array, key: Array, n: int) -> Array:
     order, dtype, keys = len(factor), factor.dtype, jax.random.split(key)
     freedom, identity = (order + 1) / dispersion**2, jnp.eye(order, dtype=dtype)[None]
     squares = 2 * jax.random.gamma(keys[0], (freedom - jnp.arange(order, dtype=dtype)[None]) / 2, (n, order), dtype)
-    root = jnp.tril(jax.random.normal(keys[1], (n, order, order), dtype), -1) + jnp.sqrt(squares)[:, None] * identity
+    root = jnp.tril(normal_values(keys[1], (n, order, order), dtype), -1) + jnp.sqrt(squares)[:, None] * identity
     return congruent(factor[None], root, freedom)
 
 

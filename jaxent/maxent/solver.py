@@ -7,16 +7,25 @@ from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxent._base.compiling import compiled, inside_a_trace
 from jaxent._base.control import select, until
 from jaxent._base.progress import Bar
+from jaxent.engine.state import Scalar
 from jaxent.maxent.constraints import Constraints
 from jaxent.maxent.curvature import Moments
 from jaxent.maxent.newton import Cuts, Step, newton_step
 
 MOST_ITERATIONS = 80
+_FALSE_ALARM = 0.02
+"""The chance that noise alone takes some residual beyond the tolerance, and so costs another sample."""
+_NOISE_LEVELS = (3.0, 8.0, 51)
+"""The first, the last and the number of the multiples of the largest error among which that size is sought."""
+_NEGLIGIBLE = 1e-3
+"""Of the tolerance. Exact moments count as having this error."""
 _NOTEWORTHY = 3e-5
 """In standard deviations. Targets that disagree by less do so through the floating-point type."""
 
@@ -91,9 +100,11 @@ class Solution(NamedTuple):
         return (self.verdict == Verdict.CONVERGED) | (self.verdict == Verdict.ROUNDED)
 
 
-def _largest_noise(count: int) -> float:
-    """About the largest of `count` residuals that carry the noise of two samples, in standard errors of one."""
-    return math.sqrt(2) * (math.sqrt(2 * math.log(2 * count)) + 0.7)
+def _largest_noise(errors: Float[Array, " features"]) -> Scalar:
+    """The size that the largest residual seldom exceeds, if each carries the noise of two samples with these errors."""
+    levels = errors.max() * np.linspace(*_NOISE_LEVELS, dtype=errors.dtype)
+    exceeding = jax.scipy.special.erfc(levels[:, None] / (2 * errors[None])).sum(1)
+    return jnp.where(exceeding > _FALSE_ALARM, levels[-1], levels).min()
 
 
 @compiled("glue")
@@ -131,8 +142,10 @@ def _decide(
     tolerance = jnp.asarray(settings.tolerance, radius.dtype)
     count = jnp.maximum(step.free.sum(), 1).astype(radius.dtype)
     worst = jnp.abs(step.residual * moments.strictness).max()
-    variance = jnp.max(jnp.where(constraints.fixed, 0, moments.strictness * moments.stderr / moments.unit)) ** 2
-    enough = (tolerance / _largest_noise(len(multipliers))) ** 2
+    errors = jnp.where(constraints.fixed, 0, moments.strictness * moments.stderr / moments.unit)
+    errors = jnp.maximum(errors, _NEGLIGIBLE * tolerance)
+    variance = errors.max() ** 2
+    enough = variance * (tolerance / _largest_noise(errors)) ** 2
     unpinned = jnp.any(constraints.fixed & (multipliers != constraints.value))
     # Nearly dependent features can each be close while the law is far off. The decrement sees that.
     small = (count + 4) * tolerance**2 / 2

@@ -43,6 +43,11 @@ from jaxent.maxent.tilted import Tilted
 
 _FIRST_BUDGET = 2000.0  # Gradients of each chain in which to settle. It doubles after each failure.
 _GROUPS = 16
+_CHEAP_HESSIAN = 1e9
+"""Products, which take a few hundredths of a second."""
+_HESSIAN_SHARE = 6
+_MOST_DRAWS_A_FEATURE = 100
+"""Beyond what is cheap, one state in so many goes into the Hessian, up to so many draws. It is then right to 10%."""
 
 
 def _batch() -> int:
@@ -132,16 +137,21 @@ class _Given(NamedTuple):
     skip: Array
 
 
-class _Sums(NamedTuple):
-    walk: Walk
-    first: Array
-    """(features, chains)"""
-    second: Array
-    third: Array
+class _Spread(NamedTuple):
+    """Sums over the first states of a sample. They only shape the step, so they need fewer than the means do."""
+
+    powers: Float[Array, "3 features"]
     hessian: Array
     """The sum of outer products, or the points from which to recompute it."""
-    hessian_first: Array
-    hessian_count: Array
+    along: Float[Array, " features"]
+    """The sum of the factors of those products."""
+    states: Array
+
+
+class _Sums(NamedTuple):
+    walk: Walk
+    first: Float[Array, "features chains"]
+    spread: _Spread
     states: Array
     status: Status
 
@@ -165,37 +175,40 @@ def _open_sums(law: Tilted, warm_up: WarmUp, effort: Array) -> tuple[_Given, _Su
     axes = principal_axes(deviations / scale[:, None]) if is_factored else None
     given = _Given(law, centre, scale, axes, spacing, states, (4 if copies > 1 else 0) * spacing)
     zeros, hessian = jnp.zeros_like(values), jnp.zeros(shape, values.dtype)
-    sums = _Sums(walk, zeros, zeros[:, 0], zeros[:, 0], hessian, zeros[:, 0], zero, zero, not_started())
+    sums = _Sums(walk, zeros, _Spread(zeros[:, :3].T, hessian, zeros[:, 0], zero), zero, not_started())
     return distribute(given, law.mesh), distribute(sums, law.mesh, chains)
 
 
 def _add_batch(given: _Given, sums: _Sums) -> _Sums:
     features, chains = sums.first.shape
-    dense = features <= LARGEST_DENSE
-    wanted: Array | int = least_states(features, chains)
-    if dense:  # Few features make the Hessian cheap. In a long sample, its error would outweigh that of the means.
-        wanted = jnp.maximum(max(wanted, int(1e9 / features**2 / chains)), given.states // max(features // 100, 6))
-
     skip = jnp.where(sums.states == 0, given.skip, 0)
     look = lambda _, walk: walk.chains.position
     walk, positions = record(given.law, sums.walk, look, _batch(), spacing=given.spacing, skip=skip)
-    z = (jax.lax.map(given.law.values, positions) - given.centre[None, :, None]) / given.scale[None, :, None]
+    scores = lambda position: (given.law.values(position) - given.centre[:, None]) / given.scale[:, None]
 
-    def add_to_hessian(matrix: Array, first: Array, count: Array) -> tuple[Array, Array, Array]:
+    def add_to_means(first: Array, spread: _Spread) -> tuple[Array, _Spread]:
+        return jax.lax.scan(lambda total, position: (total + scores(position), None), first, positions)[0], spread
+
+    def add_to_all(first: Array, spread: _Spread) -> tuple[Array, _Spread]:
+        z = jax.lax.map(scores, positions)
         rows = z.swapaxes(0, 1).reshape(features, -1)
+        powers = spread.powers + jnp.stack([rows.sum(1), jnp.sum(rows**2, 1), jnp.sum(rows**3, 1)])
         rows = rows if given.axes is None else matmul(given.axes, rows)
-        if dense:
-            matrix = matrix + matmul(rows, rows.T)
+        if features <= LARGEST_DENSE:
+            hessian = spread.hessian + matmul(rows, rows.T)
         else:
-            matrix = jax.lax.dynamic_update_slice_in_dim(matrix, positions, count, 0)
-        return matrix, first + rows.sum(1), count + len(z)
+            hessian = jax.lax.dynamic_update_slice_in_dim(spread.hessian, positions, spread.states, 0)
+        return first + z.sum(0), _Spread(powers, hessian, spread.along + rows.sum(1), spread.states + len(z))
 
-    hessian: tuple[Array, Array, Array] = (sums.hessian, sums.hessian_first, sums.hessian_count)
-    hessian = jax.lax.cond(sums.hessian_count < wanted, add_to_hessian, lambda *same: same, *hessian)
-    count = sums.states + len(z)
+    wanted: Array | int = least_states(features, chains)
+    if features <= LARGEST_DENSE:
+        affordable = int(_CHEAP_HESSIAN / features**2 / chains)
+        useful = jnp.minimum(given.states // _HESSIAN_SHARE, _MOST_DRAWS_A_FEATURE * features // chains)
+        wanted = jnp.maximum(max(wanted, affordable), useful)
+    first, spread = jax.lax.cond(sums.spread.states < wanted, add_to_all, add_to_means, sums.first, sums.spread)
+    count = sums.states + len(positions)
     status = Status(count >= given.states, walk.evaluations, (count / given.states).astype(jnp.float32))
-    third = sums.third + jnp.sum(z**3, (0, 2)) if given.law.has_jumps else sums.third
-    return _Sums(walk, sums.first + z.sum(0), sums.second + jnp.sum(z * z, (0, 2)), third, *hessian, count, status)
+    return _Sums(walk, first, spread, count, status)
 
 
 @compiled("setup")
@@ -205,22 +218,23 @@ def _close_sums(old: Warm, given: _Given, warm_up: WarmUp, sums: _Sums) -> tuple
     shift = means.mean(1)
     mean = given.centre + given.scale * shift
     remainder = (given.centre - jax.lax.optimization_barrier(mean)) + given.scale * shift
-    second, third = (total / sums.states.astype(dtype) / held for total in (sums.second, sums.third))
-    unit = unit_of(mean, given.scale * jnp.sqrt(jnp.maximum(second - shift**2, 0)))
+    spread = sums.spread
+    count = spread.states.astype(dtype) * held
+    first, second, third = spread.powers / count
+    unit = unit_of(mean, given.scale * jnp.sqrt(jnp.maximum(second - first**2, 0)))
     to_units = given.scale / unit
-    skewness = (third - 3 * shift * second + 2 * shift**3) * to_units**3 if given.law.has_jumps else 0.0
+    skewness = (third - 3 * first * second + 2 * first**3) * to_units**3 if given.law.has_jumps else 0.0
     scatter = (means - shift[:, None]) * to_units[:, None] / math.sqrt(chains * (chains - 1))
     stderr = unit * jnp.linalg.norm(scatter, axis=1)
-    count = sums.hessian_count.astype(dtype) * held
-    own = sums.hessian_first / count
+    own = spread.along / count
     curvature: Curvature
     if given.axes is not None:
-        covariance = sums.hessian / count - jnp.outer(own, own)
+        covariance = spread.hessian / count - jnp.outer(own, own)
         curvature = Factored.along(given.axes * to_units[None], covariance, mean, unit)
     elif features <= LARGEST_DENSE:
-        curvature = Dense((sums.hessian / count - jnp.outer(own, own)) * jnp.outer(to_units, to_units))
+        curvature = Dense((spread.hessian / count - jnp.outer(own, own)) * jnp.outer(to_units, to_units))
     else:
-        curvature = Recomputed(given.law, sums.hessian, given.centre + given.scale * own, unit)
+        curvature = Recomputed(given.law, spread.hessian, given.centre + given.scale * own, unit)
         scatter = jnp.pad(scatter, ((0, 0), (0, -chains % _GROUPS))).reshape(features, _GROUPS, -1).sum(2)
     tally = sums.walk.tally
     # Chains that cannot enter part of the law give no honest mean. The limits are those of the engine's own report.

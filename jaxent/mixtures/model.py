@@ -16,6 +16,7 @@ from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
 from jaxent._base.precision import as_floats, matmul
 from jaxent._base.sharding import shardable
+from jaxent.engine.random import normal_values
 
 _FAR = 6.0  # Standard deviations beyond a typical distance.
 
@@ -123,7 +124,7 @@ def _log_prob(mixture: Mixture, rows: Array) -> Array:
 def _draw(weights: Array, means: Array, covariances: Array, key: Array, n: int) -> Array:
     keys = jax.random.split(key)
     chosen = jax.random.choice(keys[0], len(weights), (n, 1), p=weights)
-    z = jax.random.normal(keys[1], (n, means.shape[1]), means.dtype)
+    z = normal_values(keys[1], (n, means.shape[1]), means.dtype)
 
     def fill(draws: Array, k: Array) -> tuple[Array, None]:
         return jnp.where(chosen == k, means[k][None] + matmul(z, jnp.linalg.cholesky(covariances[k]).T), draws), None
