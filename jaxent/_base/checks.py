@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxent._base.errors import ConvergenceError, ConvergenceWarning, InputError, notify
+from jaxent._base.errors import ConvergenceError, ConvergenceWarning, InputError, callers_level, notify
 
 T = TypeVar("T")
 
@@ -110,5 +110,5 @@ def deliver(result: T, converged: Array, explain: Callable[[], str], *, throw: b
     if not jax.device_get(converged):
         if throw or fatal:
             raise ConvergenceError(explain(), result)
-        warnings.warn(explain(), ConvergenceWarning, stacklevel=3)
+        warnings.warn(explain(), ConvergenceWarning, stacklevel=callers_level())
     return result

@@ -1,7 +1,11 @@
 """The ways in which jaxent fails. This module does not import JAX."""
 
+import inspect
+import traceback
 import warnings
 from typing import Any
+
+_ON_THE_WAY = ("jaxent", "equinox", "jax", "contextlib", "functools")
 
 
 class InputError(ValueError):
@@ -25,5 +29,13 @@ class DataWarning(UserWarning):
 
 
 def notify(message: str) -> str:
-    warnings.warn(message, DataWarning, stacklevel=4)
+    warnings.warn(message, DataWarning, stacklevel=callers_level())
     return message
+
+
+def callers_level() -> int:
+    """The `stacklevel` at which a warning points to the user's own line."""
+    for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe())):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _ON_THE_WAY:
+            return level
+    return 1
