@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxent._base.errors import InputError
 
-_READING = ("decimal", "delimiter", "encoding", "sheet", "header")
+_READING = ("decimal", "delimiter", "encoding", "sheet", "header", "comment", "skip", "footer")
 
 
 def count(text: str) -> int:
@@ -35,6 +35,9 @@ def add_table_options(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--sheet", help="the name of a workbook's sheet")
     group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
+    group.add_argument("--comment", metavar="MARK", help="what starts a line of comment; --comment='' for none")
+    group.add_argument("--skip", type=int, default=0, metavar="N", help="ignore the first N lines")
+    group.add_argument("--footer", type=int, metavar="N", help="ignore the last N rows; 0 reads them all as data")
     return group
 
 

@@ -27,6 +27,9 @@ MISSING = frozenset(
 ) | frozenset(("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?"))
 MISSING_NUMBER = MISSING | {"none", "nil", "nd", "n.d.", "unknown"}
 """Among text, these may be real categories."""
+MARKS = frozenset(("-", "--", "---", "–", "—", "?", "."))
+"""Among text, these may be gaps or categories."""
+_NAMES = frozenset(("Na", "Nan", "Nat"))  # Sodium and two names, which differ from gaps only by their case.
 
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 _PLAIN = r"[-+]?(?:\d+{0}?\d*|{0}\d+)(?:[eEdD][-+]?\d+)?"
@@ -43,6 +46,8 @@ _TO_PYTHON = {
     for mark, other in (".,", ",.")
 }
 _ACTIVE = re.compile(r"[=+\-@\t\r]|[\d.,]*\d[\d\s.,:/%eE+-]*$|(?i:true|false)$")
+_INNER_FORMULA = re.compile(r"""([;,|\t\r\n])(?=['" ]*[=+\-@])""")
+_INNER_GUARD = re.compile(r"""([;,|\t\r\n])'(?=['" ]*[=+\-@])""")
 
 
 def is_number(cell: str, decimal: str | None = None) -> bool:
@@ -56,10 +61,37 @@ def to_number(cell: str, decimal: str) -> float:
     return value / 100 if cell.endswith("%") else value
 
 
-def protect(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would take for a formula, a number or a date."""
-    return f"'{text}" if _ACTIVE.match(text.lstrip("' ")) or text.lstrip("'").lower() in MISSING - {""} else text
+def is_limit(cell: str) -> bool:
+    """Whether the cell gives a limit in place of a value, as "<0.1" does."""
+    return cell.startswith(("<", ">", "≤", "≥")) and is_number(cell.lstrip("<>≤≥= "))
+
+
+def is_gap_in_text(cell: str) -> bool:
+    return cell.lower() in MISSING and cell not in _NAMES
+
+
+def _starts_active(text: str) -> bool:
+    bare = text.lstrip("'")
+    return bool(_ACTIVE.match(text.lstrip("' \"\n"))) or (bare != "" and is_gap_in_text(bare))
+
+
+def protect(text: str, delimiter: str = ",") -> str:
+    """Put an apostrophe before text that a spreadsheet would take for a formula, a number or a date.
+
+    A spreadsheet that expects another delimiter than the file's ignores the quotes and splits the text. So each part
+    that would then start a formula gets an apostrophe too.
+    """
+
+    def guard(match: re.Match[str]) -> str:
+        is_quoted = match[1] == delimiter and text[match.end()] != "'"
+        return match[1] if is_quoted else f"{match[1]}'"
+
+    guarded = _INNER_FORMULA.sub(guard, text)
+    return f"'{guarded}" if _starts_active(text) else guarded
 
 
 def unprotect(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and protect(cell[1:]) == cell else cell
+    if "'" not in cell:
+        return cell
+    cell = _INNER_GUARD.sub(r"\1", cell)
+    return cell[1:] if cell.startswith("'") and (_starts_active(cell[1:]) or cell[1:] in _NAMES) else cell

@@ -14,8 +14,10 @@ from jaxent.io.cells import MISSING_NUMBER, is_number
 from jaxent.io.files import MOST_BYTES, decode_text, read_bytes
 
 MOST_COLUMNS, MOST_CELLS = 10_000, 30_000_000
-_COMMENT = re.compile(r"\s*(#(?!N/?A|NV|DIV/0|VALUE!|NUM!|REF!|NULL!|NAME\?|[0-9A-Fa-f]+[,;\t])|%|//|!)")
+_COMMENT = re.compile(r"\s*(#(?!N/?A|NV|DIV/0|VALUE!|NUM!|REF!|NULL!|NAME\?)|%|//|!)")
+_NAME_WITH_MARK = re.compile(r"#$|# ?of |%")  # As in "#", "# of blows" and "% fines".
 _NONE = "\0"
+_COVER_ROWS = 10  # A first sheet with fewer rows of numbers may be a cover.
 
 
 class Row(NamedTuple):
@@ -77,30 +79,114 @@ def _find_delimiter(lines: list[str]) -> str:
     return best
 
 
-def _text_grid(text: str, path: Any, delimiter: str | None) -> Grid:
-    lines, comments, started, quoted = text.split("\n"), [], False, False
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(_split([line], delimiter))[1]
+
+
+def _numeric_places(lines: list[str], delimiter: str) -> tuple[int, set[int]]:
+    """The usual number of cells in a line, and the columns that hold mostly numbers."""
+    rows = [cells for _, cells in _split(lines[:400], delimiter) if any(cells)]
+    if not rows:
+        return 0, set()
+    width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
+    rows = [cells for cells in rows if len(cells) == width]
+    columns = zip(*(rows[1:] or rows), strict=True)
+    return width, {j for j, cells in enumerate(columns) if sum(map(is_number, cells)) > len(cells) / 2}
+
+
+def _marked_rows(lines: list[str], marks: dict[int, int], delimiter: str, path: Any) -> set[int]:
+    """Those of the lines with a comment's mark that belong to the table, because they have its shape.
+
+    `marks` maps the index of each such line to the length of its mark.
+    """
+    plain = [(index, line) for index, line in enumerate(lines) if index not in marks and line.strip()]
+    width, numeric = _numeric_places([line for _, line in plain[:400]], delimiter)
+    start = plain[0][0] if plain else len(lines)
+    has_header = bool(plain) and not any(map(is_number, _cells(plain[0][1], delimiter)))
+
+    def fits(cells: list[str]) -> bool:
+        holds_numbers = all(
+            is_number(cells[j]) or cells[j].lower() in MISSING_NUMBER for j in numeric if j < len(cells)
+        )
+        return len(cells) == width and holds_numbers and (not numeric or any(map(is_number, cells)))
+
+    rows, dropped = set(), []
+    for index, end in marks.items():
+        cells, is_spaced = _cells(lines[index], delimiter), lines[index][end : end + 1].isspace()
+        if width > 1 and fits(cells) and not is_spaced and (index > start or not has_header):
+            rows.add(index)
+        elif index > start and (fits(cells) or fits(_cells(lines[index][end:], delimiter))):
+            dropped.append(index)
+    if dropped:
+        notify(
+            f"{path}, line {dropped[0] + 1}: {len(dropped)} lines that look like data start with the mark of a "
+            "comment, and are left out. To read them, pass comment='' or --comment=''."
+        )
+    above = [index for index in marks if index < start and index not in rows]
+    if len(above) == 1 and not has_header and delimiter != " ":
+        cells = _cells(lines[above[0]], delimiter)
+        if len(cells) == width > 1 and _NAME_WITH_MARK.match(cells[0]):
+            rows.add(above[0])
+        elif len(cells) == width > 1 and not any(map(is_number, cells)):
+            notify(
+                f"{path}, line {above[0] + 1}: the first mark of {cells[0]!r} was taken for that of a comment. "
+                "If it is part of the name, pass comment='' or --comment=''."
+            )
+    return rows
+
+
+def _find_marks(lines: list[str], comment: str | None) -> dict[int, int]:
+    """The lines that start with the mark of a comment, outside quotes, and where that mark ends."""
+    if comment == "":
+        return {}
+    pattern = _COMMENT if comment is None else re.compile(rf"\s*{re.escape(comment)}")
+    marks, quoted = {}, False
+    for index, line in enumerate(lines):
+        if not quoted and (mark := pattern.match(line)):
+            marks[index] = mark.end()
+        else:
+            quoted = quoted != (line.count('"') % 2 == 1)
+    return marks
+
+
+def _text_grid(text: str, path: Any, delimiter: str | None, comment: str | None, skip: int) -> Grid:
+    lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         lines[0], delimiter = "", delimiter or declared[1]
-    for index, line in enumerate(lines):
-        if not quoted and (mark := _COMMENT.match(line)):
-            comments += [] if started else [(index + 1, line[mark.end() :].lstrip("#"))]
-            lines[index] = ""
-        else:
-            started, quoted = started or bool(line.strip()), quoted != (line.count('"') % 2 == 1)
-    delimiter = delimiter or _find_delimiter(lines)
+    lines[:skip] = [""] * len(lines[:skip])
+    marks = _find_marks(lines, comment)
+    delimiter = delimiter or _find_delimiter([line for index, line in enumerate(lines) if index not in marks])
     if len(delimiter) != 1:
         raise InputError(f"The delimiter must be one character, not {delimiter!r}.")
     if len(lines) + text.count(delimiter) * (delimiter != " ") > MOST_CELLS:
         raise InputError(f"{path} has more than the limit of {MOST_CELLS:,} cells. Take a part of it.")
     try:
+        kept = _marked_rows(lines, marks, delimiter, path) if marks and comment is None else set()
+        comments = {index: lines[index][end:].lstrip("#") for index, end in marks.items() if index not in kept}
+        lines = ["" if index in comments else line for index, line in enumerate(lines)]
         rows = [Row(line, cells) for line, cells in _split(lines, delimiter, strict=True) if any(cells)]
-        above = [Row(line, next(_split([comment], delimiter))[1]) for line, comment in comments]
+        start = rows[0].line if rows else 0
+        above = [Row(index + 1, _cells(words, delimiter)) for index, words in comments.items() if index < start]
     except csv.Error as error:
         raise InputError(f"{path} cannot be read as a table: {error}.") from None
     return Grid(rows, above, delimiter)
 
 
-def _workbook_grid(data: bytes, path: Any, sheet: str | None) -> Grid:
+def _choose_sheet(pages: dict[str, list[Row]], path: Any) -> list[Row]:
+    """The first sheet that is no mere cover."""
+    sizes = {title: sum(any(map(is_number, row.cells)) for row in rows) for title, rows in pages.items() if rows}
+    if not sizes:
+        return []
+    chosen = next(title for title, size in sizes.items() if size >= min(_COVER_ROWS, max(sizes.values()) / 2))
+    if len(sizes) > 1:
+        notify(
+            f"{path} has the sheets {', '.join(sizes)}. The first with a table, {chosen!r}, was read. "
+            "Name another with sheet= or --sheet."
+        )
+    return pages[chosen]
+
+
+def _workbook_grid(data: bytes, path: Any, sheet: str | None, skip: int) -> Grid:
     import openpyxl
 
     def text(value: Any) -> str:
@@ -124,25 +210,28 @@ def _workbook_grid(data: bytes, path: Any, sheet: str | None) -> Grid:
         raise
     except Exception as error:  # A damaged workbook fails in many ways.
         raise InputError(f"{path} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from None
-    filled = [title for title, rows in pages.items() if rows]
-    if len(filled) > 1:
-        notify(f"{path} has the sheets {', '.join(filled)}. The first was read; name a sheet to read another.")
-    rows = pages[filled[0]] if filled else []
+    rows = [row for row in _choose_sheet(pages, path) if row.line > skip]
     width = max((len(row.cells) for row in rows), default=0)
     return Grid([Row(line, cells + [""] * (width - len(cells))) for line, cells in rows], [], "")
 
 
 def read_grid(
-    path: Any, *, encoding: str | None = None, delimiter: str | None = None, sheet: str | None = None
+    path: Any,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | None = None,
+    comment: str | None = None,
+    skip: int = 0,
 ) -> Grid:
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old xls workbook, or has a password. Save it as a plain xlsx or CSV.")
     is_workbook = data.startswith(b"PK\x03\x04")
     grid = (
-        _workbook_grid(data, path, sheet)
+        _workbook_grid(data, path, sheet, skip)
         if is_workbook
-        else _text_grid(decode_text(data, path, encoding), path, delimiter)
+        else _text_grid(decode_text(data, path, encoding), path, delimiter, comment, skip)
     )
     if not grid.rows:
         raise InputError(f"{path} holds no table: it is empty.")

@@ -1,6 +1,5 @@
 """Tables in and out."""
 
-import csv
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxent._base.checks import check_count
 from jaxent._base.errors import InputError, notify
 from jaxent._base.sentinels import find_sentinel
 from jaxent._base.writing import replacing
-from jaxent.io.cells import MISSING, MISSING_NUMBER, is_number, protect, to_number, unprotect
-from jaxent.io.grids import read_grid
-from jaxent.io.headers import split_parts
+from jaxent.io.cells import MARKS, MISSING_NUMBER, is_gap_in_text, is_limit, is_number, protect, to_number, unprotect
+from jaxent.io.grids import Row, read_grid
+from jaxent.io.headers import looks_like_units, split_parts
 
 _SHEET_ROWS = 2**20 - 1
 
@@ -47,6 +47,24 @@ def _find_decimal(columns: list[list[str]], delimiter: str, where: Any) -> str:
     return "."
 
 
+def _as_text(cells: list[str], gaps: set[str], is_declared: bool, where: Any) -> pd.Series:
+    distinct = set(cells) - gaps
+    marks = distinct & MARKS
+    categories = marks if is_declared or "+" in distinct else set()
+    if doubtful := marks - categories:
+        i = min(map(cells.index, doubtful))
+        notify(f"{where(i)}: {cells[i]!r} was read as a gap. If it is a category, name the column in text= or --text.")
+    limits = list(filter(is_limit, distinct))
+    if limits and not is_declared and all(is_limit(c) or is_number(c) or is_gap_in_text(c) for c in distinct):
+        i = min(map(cells.index, limits))
+        notify(
+            f"{where(i)}: {cells[i]!r} is a limit and not a number, so the column was read as text. "
+            f"Put a number in its place, or declare it a gap with missing={cells[i]!r} or --missing={cells[i]!r}."
+        )
+    meanings = {cell: unprotect(cell) for cell in distinct if cell in categories or not is_gap_in_text(cell)}
+    return pd.Series(list(map(meanings.get, cells)))
+
+
 def _convert(cells: list[str], decimal: str, gaps: set[str], is_text: bool, where: Any) -> Any:
     if (
         decimal == "."
@@ -60,13 +78,14 @@ def _convert(cells: list[str], decimal: str, gaps: set[str], is_text: bool, wher
             pass
     known = [i for i, cell in enumerate(cells) if cell.lower() not in MISSING_NUMBER and cell not in gaps]
     numbers = [i for i in known if is_number(cells[i], decimal)]
-    if is_text or (known and sum(is_number(cells[i]) for i in known) <= len(known) / 2):
-        return pd.Series([None if cell.lower() in MISSING or cell in gaps else unprotect(cell) for cell in cells])
+    is_mostly_text = sum(is_number(cells[i]) for i in known) <= len(known) / 2
+    if is_text or (is_mostly_text and (known or "Na" in cells)):
+        return _as_text(cells, gaps, is_text, where)
     if len(numbers) < len(known):
         i = min(set(known) - set(numbers))
+        fault = "but a limit" if is_limit(cells[i]) else f"with {decimal!r} as its decimal mark"
         raise InputError(
-            f"{where(i)}: {cells[i]!r} is not a number with {decimal!r} as its "
-            "decimal mark, unlike most of its column. "
+            f"{where(i)}: {cells[i]!r} is not a number {fault}, unlike most of its column. "
             "Mend it, declare it with missing= or --missing, or declare the column with text= or --text."
         )
     values = np.full(len(cells), np.nan)
@@ -79,6 +98,13 @@ def _narrow(values: np.ndarray, cells: list[str], decimal: str) -> np.ndarray:
     return values.astype(np.int64) if whole else values
 
 
+def _count_decimals(cells: list[str], decimal: str) -> int | None:
+    """The decimals that a column of numbers is written with, if it always has the same."""
+    numbers = [cell for cell in cells[:2000] if cell[-1:].isdigit() or cell.endswith("%")]
+    counts = {len(cell.partition(decimal)[2]) for cell in numbers}
+    return counts.pop() if len(counts) == 1 and not re.search("[eEdD%]", "".join(numbers)) else None
+
+
 def read_table(
     path: Any,
     *,
@@ -89,6 +115,9 @@ def read_table(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    comment: str | None = None,
+    skip: int = 0,
+    footer: int | None = None,
 ) -> pd.DataFrame:
     """Read a text table or an xlsx workbook as people save them. Whatever is left out is found from the file.
 
@@ -98,14 +127,22 @@ def read_table(
         header: whether the first row holds the names. Without names, columns are called x1, x2, ...
         decimal: "." or ",".
         sheet: the name of a workbook's sheet.
+        comment: the mark that starts a line of comment, or "" if there are none.
+        skip: the number of first lines to ignore.
+        footer: the number of last rows to ignore. 0 reads rows such as "Mean" as data.
 
     Returns:
-        A DataFrame. `attrs["units"]` has the row of units, if there is one, and `attrs["title"]` the text above.
+        A DataFrame. `attrs["units"]` has the row of units, if there is one, `attrs["title"]` the text above, and
+        `attrs["decimals"]` the decimals of the columns that are written with a fixed number of them.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'The decimal mark must be "." or ",", not {decimal!r}.')
-    grid = read_grid(path, encoding=encoding, delimiter=delimiter, sheet=sheet)
-    parts = split_parts(grid, path, header)
+    if not isinstance(comment, str | None):
+        raise InputError(f'`comment` must be a mark such as "#", or "" for none, not {comment!r}.')
+    skip = check_count(skip, "skip", 0)
+    footer = None if footer is None else check_count(footer, "footer", 0)
+    grid = read_grid(path, encoding=encoding, delimiter=delimiter, sheet=sheet, comment=comment, skip=skip)
+    parts = split_parts(grid, path, header, footer)
     columns = [[row.cells[j] for row in parts.body] for j in range(len(parts.names))]
     kept = [j for j, name in enumerate(parts.names) if name or any(columns[j])]
     columns = [columns[j] for j in kept]
@@ -124,7 +161,7 @@ def read_table(
     )
     gaps = set(map(str, _listed(missing)))
     codes = [to_number(gap, ".") for gap in gaps if is_number(gap, ".")]
-    table = {}
+    table, decimals = {}, {}
     for j, (name, cells) in enumerate(zip(names, columns, strict=True)):
         values = _convert(cells, decimal, gaps, name in _listed(text), lambda i, j=j: where(i, j))
         if isinstance(values, np.ndarray):
@@ -132,32 +169,61 @@ def read_table(
             if (code := find_sentinel(values)) is not None:
                 at = where(int(np.abs(np.nan_to_num(values) - code).argmin()), j)
                 notify(f"{at}: if {code:g} stands for a gap, declare it with missing={code:g} or --missing={code:g}.")
+            if values.dtype.kind == "f" and (count := _count_decimals(cells, decimal)) is not None:
+                decimals[name] = count
         table[name] = values
     frame = pd.DataFrame(table)
     units = {name: parts.units[j] for name, j in zip(names, kept, strict=True) if parts.units[j]}
-    frame.attrs = {"units": units, "title": parts.title, "checked_for_sentinels": True}
+    frame.attrs = {"units": units, "title": parts.title, "decimals": decimals, "checked_for_sentinels": True}
     return frame
 
 
 def write_table(frames: Iterable[pd.DataFrame], path: Any) -> None:
-    """Stream tables with the same columns into one CSV file, or into a workbook if the name ends in .xlsx."""
+    """Stream tables with the same columns into one CSV file, or into a workbook if the name ends in .xlsx.
+
+    `attrs["units"]` becomes a row under the names, and `attrs["decimals"]` fills numbers up with zeros.
+    """
     with replacing(path) as temporary:
         (_write_workbook if str(path).lower().endswith(".xlsx") else _write_text)(
             frames, temporary, "\t" if str(path).endswith(".tsv") else ","
         )
 
 
+def _heading(frame: pd.DataFrame) -> list[list[Any]]:
+    """The row of names, and that of units if there are any. Brackets mark a unit that could be taken for data."""
+    units = [str(frame.attrs.get("units", {}).get(name, "")) for name in frame.columns]
+    is_clear = lambda unit: looks_like_units(Row(0, [unit])) and protect(unit) == unit
+    units = [unit if not unit or is_clear(unit) else f"[{unit}]" for unit in units]
+    return [list(frame.columns), units] if any(units) else [list(frame.columns)]
+
+
+def _text_cell(value: Any, delimiter: str) -> str:
+    if isinstance(value, int | float | np.number | np.bool_):
+        return str(value)
+    text = protect(str(value), delimiter)
+    return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",;|\t\r\n]|^[#%!/]', text) else text
+
+
+def _text_column(column: pd.Series, decimals: int | None, delimiter: str) -> list[str]:
+    known = column.dropna()
+    if column.dtype.kind not in "iuf":
+        texts = known.astype(object).map({value: _text_cell(value, delimiter) for value in known.unique()}).tolist()
+    elif decimals is not None and np.array_equal(np.round(known.to_numpy(), decimals), known.to_numpy()):
+        texts = [f"{value:.{decimals}f}" for value in known.tolist()]
+    else:
+        texts = known.to_numpy().astype(str).tolist()
+    cells = np.full(len(column), "", object)
+    cells[column.notna().to_numpy()] = texts
+    return cells.tolist()
+
+
 def _write_text(frames: Iterable[pd.DataFrame], path: Any, delimiter: str) -> None:
-    guard = lambda value: protect(value) if isinstance(value, str) else value
     with open(path, "w", encoding="utf-8", newline="") as file:
         for index, frame in enumerate(frames):
-            frame = frame.rename(columns=guard)
-            for j, dtype in enumerate(frame.dtypes):
-                if dtype.kind not in "iufb":
-                    frame.isetitem(j, frame.iloc[:, j].astype(object).map(guard))
-            text = frame.to_csv(
-                index=False, header=not index, sep=delimiter, lineterminator="\n", quoting=csv.QUOTE_MINIMAL
-            )
+            decimals = frame.attrs.get("decimals", {})
+            columns = [_text_column(column, decimals.get(name), delimiter) for name, column in frame.items()]
+            heading = [] if index else [[_text_cell(cell, delimiter) for cell in row] for row in _heading(frame)]
+            text = "".join(f"{delimiter.join(row)}\n" for row in [*heading, *zip(*columns, strict=True)])
             file.write(text if index or text.isascii() else f"\ufeff{text}")  # Spreadsheets need the mark to see UTF-8.
 
 
@@ -168,6 +234,8 @@ def _write_workbook(frames: Iterable[pd.DataFrame], path: Any, _: str) -> None:
     page, count = book.create_sheet(), 0
 
     def cell(value: Any) -> Any:
+        if pd.isna(value) or value == "":
+            return None
         if isinstance(value, str):
             value = openpyxl.cell.WriteOnlyCell(page, value)
             value.data_type = "s"
@@ -175,9 +243,9 @@ def _write_workbook(frames: Iterable[pd.DataFrame], path: Any, _: str) -> None:
 
     try:
         for frame in frames:
-            if count + len(frame) > _SHEET_ROWS:
+            if count + len(frame) + len(_heading(frame)) - 1 > _SHEET_ROWS:
                 raise InputError(f"A workbook holds at most {_SHEET_ROWS:,} rows. Write a CSV file.")
-            for row in [*([] if count else [frame.columns]), *frame.itertuples(index=False)]:
+            for row in [*([] if count else _heading(frame)), *frame.itertuples(index=False)]:
                 page.append(list(map(cell, row)))
             count += len(frame)
     finally:
