@@ -74,7 +74,7 @@ def maximum_entropy() -> Call:
 def table_rows() -> Call:
     angles = np.linspace(0, 6, 60)
     table = np.column_stack([np.cos(angles), np.sin(angles), angles])
-    generator = plom.fit(table, key=jax.random.key(0))._generator
+    generator = plom.fit(table, key=jax.random.key(0), warmup=20)._generator
     steps = sum(int(manifold.replicas.spacing) for manifold in generator.manifolds)
     return lambda key: (3 * steps, generator.at_least(key, 3 * generator.batch))
 

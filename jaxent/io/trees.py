@@ -33,6 +33,21 @@ KINDS = {
     "table layout": "plom.table:Layout",
     "table column": "plom.columns:Column",
     "table generator": "plom.generator:Generator",
+    "table grades": "plom.grades:Grades",
+    "table categorical": "plom.table:Categorical",
+    "table rows": "plom.features:Given",
+    "table rules": "plom.rules:Rules",
+    "table scale": "plom.steps:Scale",
+    "table sum": "plom.sums:Sum",
+    "table order": "plom.rules:Order",
+    "table blank": "plom.gaps:Blank",
+    "table lift": "plom.lifts:Lift",
+    "table features": "plom.features:Features",
+    "table warp": "plom.warps:Warp",
+    "table surface": "plom.regression:Surface",
+    "table patches": "plom.patches:Patches",
+    "table patch generator": "plom.patches:PatchGenerator",
+    "covariance family": "_gp.families:Family",
     "manifold": "plom.manifold:Manifold",
     "manifold summary": "plom.manifold:Summary",
     "reduced law": "plom.reduced:Reduced",
@@ -167,8 +182,12 @@ def decode(node: Any, arrays: Callable[[int], np.ndarray], special: dict[str, An
         if issubclass(cls, tuple):
             return cls(**parts)
         built = object.__new__(cls)
+        # A field that is newer than the file has a default.
+        defaults = {
+            f.name.lstrip("_"): f.default for f in dataclasses.fields(cls) if f.default is not dataclasses.MISSING
+        }
         for stored, field in _fields(cls).items():
-            object.__setattr__(built, field, parts[stored])
+            object.__setattr__(built, field, (defaults | parts)[stored])
         return built
     ((tag, content),) = node.items()
     if tag == "handed":

@@ -3,5 +3,6 @@
 from jaxent.plom.conditional import Conditional
 from jaxent.plom.fitting import fit
 from jaxent.plom.model import Model
+from jaxent.plom.prediction import Prediction
 
-__all__ = ["Conditional", "Model", "fit"]
+__all__ = ["Conditional", "Model", "Prediction", "fit"]

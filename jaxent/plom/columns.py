@@ -6,6 +6,7 @@ level. Everything here is in float64 on the host, or in JAX under `jit`.
 """
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,9 @@ from scipy.special import ndtri
 from jaxent._base.checks import is_traced
 from jaxent._base.errors import InputError
 from jaxent.plom.table import Layout
+
+_PILE_SHARE = 0.05
+_LEAST_PILE = 5
 
 
 def normal_scores(count: int) -> np.ndarray:
@@ -28,6 +32,21 @@ def _spaced_scores(values: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(steps)]) - steps.sum() / 2
 
 
+def tied_scores(values: np.ndarray) -> np.ndarray:
+    """The standardised score of each value. Equal values share the mean of theirs."""
+    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(counts) == 1:
+        return np.zeros(len(values))
+    totals = np.add.reduceat(_spaced_scores(np.sort(values)), np.cumsum(counts) - counts)
+    scores = (totals / counts)[inverse]
+    return (scores - scores.mean()) / scores.std()
+
+
+def has_piles(values: np.ndarray) -> bool:
+    """Whether some value, such as zero, is common."""
+    return bool(np.unique(values, return_counts=True)[1].max() >= max(_LEAST_PILE, _PILE_SHARE * len(values)))
+
+
 class Column(eqx.Module):
     """`kind` is "scored", "linear" (the latent value itself), "category", "constant" or "derived"."""
 
@@ -35,11 +54,13 @@ class Column(eqx.Module):
     latent: tuple[int, ...] = eqx.field(static=True)
     """Its places among the latent columns."""
     whole: bool = eqx.field(static=True)
+    """Only in a stored model without rules."""
     values: Any
     """The given values, sorted."""
     bounds: Any
     knots: Any = None
-    """If scored, the latent value that gives each of `values`. If derived, a coefficient for each column, then 1."""
+    """If scored, the latent value that gives each of `values`. If derived, in a stored model without rules, a
+    coefficient for each column, then 1."""
     reach: Any = 1.0
     """Scales the tails beyond the data."""
 
@@ -49,8 +70,9 @@ class Column(eqx.Module):
         if self.kind in ("constant", "derived"):
             return xp.full(len(latent), self.values[0])
         h = latent[:, self.latent[0]]
-        if self.kind == "linear":
-            return h
+        return h if self.kind == "linear" else self.from_scores(h, xp)
+
+    def from_scores(self, h: Any, xp: Any) -> Any:
         x, outer = xp.interp(h, self.knots, self.values), max(len(self.values) // 20, 2)
         for end, inner, sign, bound in ((0, outer, -1, self.bounds[0]), (-1, -1 - outer, 1, self.bounds[1])):
             # Beyond the data, go on at the outer slope, and approach a bound without ever reaching it.
@@ -61,7 +83,8 @@ class Column(eqx.Module):
 
 
 def decode(columns: tuple[Column, ...], latent: Any, given: dict[int, float] | None = None) -> tuple[Any, Any]:
-    """The rows, and whether each is possible. Only a derived column can leave its bounds."""
+    """For a stored model without rules: the rows, and whether each is possible. A derived column may leave its bounds.
+    """
     xp, given = jnp if is_traced((columns, latent)) else np, given or {}
     parts = [xp.full(len(latent), given[j]) if j in given else c.decode(latent, xp) for j, c in enumerate(columns)]
     possible = xp.ones(len(latent), bool)
@@ -74,19 +97,16 @@ def decode(columns: tuple[Column, ...], latent: Any, given: dict[int, float] | N
     return xp.stack(parts, axis=1), possible
 
 
-def calibrate(columns: tuple[Column, ...], latent: np.ndarray) -> tuple[Column, ...]:
-    """Move the knots to the quantiles of generated latent rows, so that those have the data's marginals."""
-
-    def moved(column: Column) -> Column:
-        pool, count = np.sort(latent[:, column.latent[0]]), len(column.values)
-        places = (np.arange(count) + 0.5) * len(pool) / count - 0.5
-        column = dataclasses.replace(column, knots=np.interp(places, np.arange(len(pool)), pool))
-        # With very few rows, full tails would widen the column.
-        while column.reach > 0.1 and column.decode(latent, np).std() > 1.03 * column.values.std():
-            column = dataclasses.replace(column, reach=column.reach / 2)
-        return column
-
-    return tuple(moved(column) if column.kind == "scored" else column for column in columns)
+def calibrated(column: Column, scores: np.ndarray) -> Column:
+    """With its knots at the quantiles of generated `scores`, so that those give the data's marginal."""
+    count = len(column.values)
+    places = (np.arange(count) + 0.5) * len(scores) / count - 0.5
+    knots = np.interp(places, np.arange(len(scores)), np.sort(scores))
+    column = dataclasses.replace(column, knots=knots + 1e-9 * normal_scores(count))  # No two may be equal.
+    # With very few rows, full tails would widen the column.
+    while column.reach > 0.1 and column.from_scores(scores, np).std() > 1.03 * column.values.std():
+        column = dataclasses.replace(column, reach=column.reach / 2)
+    return column
 
 
 def _natural_bounds(values: np.ndarray) -> list[float]:
@@ -98,9 +118,7 @@ def _natural_bounds(values: np.ndarray) -> list[float]:
     return [values[0] if values[pile - 1] == values[0] else lower, values[-1] if values[-pile] == values[-1] else upper]
 
 
-def _read_bounds(bounds: Any, rows: np.ndarray, layout: Layout) -> list[np.ndarray]:
-    if bounds is None:
-        return [np.array([-np.inf, np.inf])] * rows.shape[1]
+def read_bounds(bounds: Any, rows: np.ndarray, layout: Layout) -> list[np.ndarray]:
     if not isinstance(bounds, dict) and not (isinstance(bounds, str) and bounds == "auto"):
         raise InputError('`bounds` must be "auto", None, or a dictionary such as {"share": (0, 1)}.')
     found = [np.array(_natural_bounds(np.sort(values))) for values in rows.T]
@@ -124,46 +142,37 @@ def _read_bounds(bounds: Any, rows: np.ndarray, layout: Layout) -> list[np.ndarr
     return found
 
 
-def _linear_relations(rows: np.ndarray, numeric: list[int]) -> dict[int, np.ndarray]:
-    """Columns that are sums of others. Columns with piles of equal values are the last to be taken for such sums."""
-    centre, scale = rows.mean(0), np.where(np.ptp(rows, axis=0) > 0, rows.std(0), 1)
-    z, distinct = (rows - centre) / scale, len(np.unique(rows, axis=0))
-    kept: list[int] = []
-    span, relations = np.zeros((len(rows), 0)), {}
-    for j in sorted(numeric, key=lambda j: np.mean(rows[:, j] == 0) < 0.02):
-        rest = z[:, j] - span @ (span.T @ z[:, j])
-        if rest.std() < 1e-5 and len(kept) < distinct / 2:
-            weights = np.zeros(rows.shape[1])
-            solution = np.linalg.lstsq(z[:, kept], z[:, j], rcond=None)[0]
-            weights[kept] = np.where(np.abs(solution) > 1e-5, solution, 0) * scale[j] / scale[kept]
-            if np.count_nonzero(weights) > 1 or weights.min() < 0:  # A rising function of one column shares its scores.
-                relations[j] = np.append(weights, centre[j] - weights @ centre)
-        elif rest.std() >= 1e-5:
-            kept.append(j)
-            span = np.column_stack([span, rest / np.linalg.norm(rest)])
-    return relations
-
-
-def encode(rows: np.ndarray, layout: Layout, bounds: Any, order: np.ndarray) -> tuple[tuple[Column, ...], np.ndarray]:
-    """The columns and the latent rows. Equal values get their scores in the random `order`. No `bounds`, no scores."""
-    limits, varies = _read_bounds(bounds, rows, layout), np.ptp(rows, axis=0) > 0
-    numeric = [j for j, levels in enumerate(layout.categories) if levels is None and varies[j]]
-    relations = {} if bounds is None else _linear_relations(rows, numeric)
+def encode(
+    rows: np.ndarray,
+    is_blank: np.ndarray,
+    layout: Layout,
+    bounds: list[np.ndarray] | None,
+    derived: Collection[int],
+) -> tuple[tuple[Column, ...], np.ndarray]:
+    """The columns and the latent rows. Equal values get their scores in the rows' order. No `bounds`, no scores."""
     columns: list[Column] = []
     latent: list[np.ndarray] = []
     for j, values in enumerate(rows.T):
-        whole, knots = bool(np.all(values == np.round(values)) and (bounds is not None)), None
-        if not varies[j] or j in relations:
-            kind, parts, knots = "derived" if varies[j] else "constant", [], relations.get(j)
-        elif j not in numeric:
-            kind, knots = "category", np.unique(values)
+        ranked = np.sort(values[~is_blank[:, j]])
+        knots = None
+        parts = []
+        if ranked[0] == ranked[-1]:
+            kind = "constant"
+        elif j in derived:
+            kind = "derived"
+        elif layout.categories[j] is not None:
+            kind = "category"
+            knots = np.unique(values)
             parts = [(values == level).astype(float) for level in knots]
         elif bounds is None:
-            kind, parts = "linear", [values]
+            kind = "linear"
+            parts = [values]
         else:
-            kind, knots = "scored", _spaced_scores(np.sort(values))
-            parts = [knots[np.argsort(np.lexsort((order, values)))]]
+            kind = "scored"
+            knots = _spaced_scores(ranked)
+            parts = [_spaced_scores(np.sort(values))[np.argsort(np.argsort(values, kind="stable"))]]
         places = tuple(range(len(latent), len(latent) + len(parts)))
-        columns.append(Column(kind, places, whole, np.sort(values), limits[j], knots))
+        limits = np.array([-np.inf, np.inf]) if bounds is None else bounds[j]
+        columns.append(Column(kind, places, False, ranked, limits, knots))
         latent += parts
     return tuple(columns), np.column_stack(latent)

@@ -1,6 +1,7 @@
 """`plom.fit`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,14 +11,24 @@ from jax import Array
 from jaxent import maxent
 from jaxent._base.checks import check_count, check_key, check_number, deliver
 from jaxent._base.errors import ConvergenceError, InputError, notify
-from jaxent.plom.columns import Column, calibrate, decode, encode
+from jaxent.plom.assembly import Assembly
+from jaxent.plom.columns import encode, read_bounds
+from jaxent.plom.features import Given, Rows
+from jaxent.plom.gaps import fill_gaps
 from jaxent.plom.generator import Generator, host_random, resample
+from jaxent.plom.grades import grade
 from jaxent.plom.groups import find_groups
+from jaxent.plom.learning import learn
 from jaxent.plom.manifold import Choices, Manifold, Summary, fit_manifold
 from jaxent.plom.model import Model, Tilt
+from jaxent.plom.patches import PatchGenerator
 from jaxent.plom.report import compare
+from jaxent.plom.rules import Rules, find_rules
+from jaxent.plom.steps import Scale
+from jaxent.plom.study import study_of
 from jaxent.plom.table import MOST_COLUMNS, Layout, clean
 
+_LEAST_POSSIBLE = 0.02  # The share of generated rows that must obey the rules.
 _POOL = 20_000  # Generated rows on which the marginals, and the user's constraints, are fitted.
 
 
@@ -34,15 +45,21 @@ def fit(
     step: float | None = None,
     damping: float | None = None,
     warmup: int | None = None,
+    keep: Sequence[Any] = (),
 ) -> Model:
     """Learn to generate rows like those of `table`, an array or a DataFrame with one row for each observation.
 
+    The default regresses the columns that follow from others, and moves the rest as far as new rows really lie. Any of
+    the paper's settings (`bandwidth` to `warmup`), `constraints=None` or `bounds=None` runs its reduced equation.
+
     Args:
+        table: numbers, text and gaps. Identifiers and dates are left out, with a warning.
+        key: the source of randomness.
         constraints: "moments" holds the data's mean and covariance; None gives the paper's method, which shrinks
             the spread. On top of "moments", a dictionary gives the means that some columns must have, and a pair
             `(features, targets)` those of `features(table)`, which returns a row of numbers for each row.
-        bounds: "auto" keeps signs, piles of equal values and whole numbers. A dictionary adds (lower, upper) for some
-            columns. None treats all numbers as unbounded reals, as the paper does.
+        bounds: "auto" keeps signs, piles of equal values, and the rules that every row obeys. A dictionary adds (lower,
+            upper) for some columns. None treats all numbers as unbounded reals, and drops rows with gaps.
         groups: lists of columns that are independent of the others, or "auto" to find them.
         bandwidth: ŝ, of the kernel density, below 1.
         epsilon: ε, of the diffusion kernel exp(−‖η − η′‖² / 4ε).
@@ -50,6 +67,21 @@ def fit(
         step: Δr.
         damping: f₀.
         warmup: M₀, the steps before the first replica and between two.
+        keep: columns of numbers that are quantities, though they look like identifiers or dates.
+
+    Returns:
+        A `Model`. Its `report` lists the rules that were found, and grades it on rows that were held out.
+
+    References:
+        Soize and Ghanem (2016), "Data-driven probability concentration and sampling on manifold".
+
+    Example:
+        >>> import jax, numpy as np
+        >>> sides = np.random.default_rng(0).uniform(1, 2, (100, 2))
+        >>> model = fit(np.column_stack([sides, sides.prod(1)]), key=jax.random.key(0))
+        >>> rows = model.sample(jax.random.key(1), 1000)
+        >>> bool(np.abs(rows[:, 0] * rows[:, 1] - rows[:, 2]).mean() < 0.01)
+        True
     """
     keys = jax.random.split(check_key(key), 4)
     if not (constraints is None or isinstance(constraints, dict) or _is_pair(constraints) or constraints == "moments"):
@@ -61,38 +93,83 @@ def fit(
     warmup = None if warmup is None else check_count(warmup, "warmup")
     choices = Choices(constraints is not None, bandwidth, epsilon, basis, step, damping, warmup)
 
-    rows, layout, notes = clean(table)
-    columns, latent = encode(rows, layout, bounds, host_random(keys[0]).permutation(len(rows)))
-    if latent.shape[1] > MOST_COLUMNS:
-        raise InputError(
-            f"With one for each category there are {latent.shape[1]:,} columns. The limit is {MOST_COLUMNS:,}."
-        )
-    places = [[p for j in group for p in columns[j].latent] for group in find_groups(groups, columns, latent, layout)]
-    dtype = np.float32 if layout.dtypes[0] == "float32" else jax.dtypes.canonicalize_dtype(np.float64)
-    fitted = [
-        fit_manifold(latent[:, own], choices, jax.random.fold_in(keys[1], k), dtype) for k, own in enumerate(places)
-    ]
-    generator = Generator(tuple(manifold for manifold, _ in fitted), tuple(np.argsort(np.concatenate(places)).tolist()))
+    rows, layout, notes = clean(table, [keep] if isinstance(keep, str) else keep, complete=bounds is None)
+    is_reduced = constraints is None or bounds is None or any(choice is not None for choice in choices[1:])
+    random = host_random(keys[0])
+    rows = random.permutation(rows)
+    given = fill_gaps(rows, tuple(levels is not None for levels in layout.categories), random)
+    assembly, latent = _describe(rows, given, layout, bounds, notes)
+    members = find_groups(groups, assembly.columns, latent, layout)
+    generator: Generator | PatchGenerator
+    if is_reduced:
+        grades = None
+        generator, summaries = _reduce(latent, assembly, members, choices, layout, keys[1])
+    else:
+        grades, errors = grade(study_of(given), assembly.rules, layout.names)
+        assembly, generator, summaries = learn(given, assembly, latent, members, errors, keys[1])
 
     tilt = None
     if choices.holds_moments and (bounds is not None or constraints != "moments"):
         pool = generator.at_least(keys[2], min(_POOL, 200 * len(rows)))
-        columns = calibrate(columns, pool)
-        tilt = None if constraints == "moments" else _fit_tilt(constraints, columns, pool, layout, notes)
-    held = choices.holds_moments
-    shown = generator.at_least(keys[3], min(_POOL // 2, 50 * len(rows))) if held else generator.present(keys[3])
-    generated, possible = decode(columns, shown)
-    if possible.mean() < 0.5:
+        assembly = assembly.calibrated(pool)
+        tilt = None if constraints == "moments" else _fit_tilt(constraints, assembly, pool, layout, notes)
+    if isinstance(generator, Generator) and not choices.holds_moments:
+        shown = generator.present(keys[3])
+    else:
+        shown = generator.at_least(keys[3], min(_POOL // 2, 50 * len(rows)))
+    generated, possible = assembly.rows(shown)
+    if possible.mean() < _LEAST_POSSIBLE:
         raise InputError(
-            "A column is a sum of others, and mostly leaves its bounds. Remove it, and compute it afterwards."
+            f"Hardly any generated row obeys all of these rules: {'; '.join(assembly.rules.describe(layout)[:10])}. "
+            "Remove columns that are computed from others, and compute them afterwards."
         )
     generated = generated[possible]
     if tilt is not None:
         generated = generated[resample(tilt.weights(generated, layout), len(generated), host_random(keys[3]))]
-    summaries = tuple(_with_concentration(*pair, latent[:, own]) for pair, own in zip(fitted, places, strict=True))
-    report = compare(rows, generated, layout, summaries, notes, choices.holds_moments and tilt is None)
-    model = Model(report, layout, columns, generator, tilt)
+    report = dataclasses.replace(
+        compare(rows, generated, layout, summaries, notes, choices.holds_moments and tilt is None, assembly.lifts),
+        rules=assembly.rules.describe(layout),
+        held_out=grades,
+    )
+    model = Model(
+        report, layout, assembly.columns, generator, tilt, assembly.rules, assembly.lifts, given, float(possible.mean())
+    )
     return deliver(model, report.converged, lambda: str(report), throw=False, fatal=True)
+
+
+def _describe(rows: Rows, given: Given, layout: Layout, bounds: Any, notes: list[str]) -> tuple[Assembly, Rows]:
+    """The table's rules and columns, and its latent rows."""
+    limits = None if bounds is None else read_bounds(bounds, given.rows, layout)
+    rules = Rules((Scale(),) * rows.shape[1]) if limits is None else find_rules(rows, layout, limits)
+    is_blank = np.zeros(rows.shape, bool)
+    for blank in rules.blanks:
+        is_blank[:, blank.column] = blank.applies(list(rows.T))
+    filled = (~given.known & ~is_blank).sum(0)
+    if filled.any():
+        notes.append(
+            notify(
+                f"{filled.sum():,} gaps are filled from similar rows, and generated rows have values there. "
+                f"The column {layout.names[filled.argmax()]!r} has the most, {filled.max():,}."
+            )
+        )
+    columns, latent = encode(given.rows, is_blank, layout, limits, [rule.columns[0] for rule in rules.sums])
+    if latent.shape[1] > MOST_COLUMNS:
+        raise InputError(
+            f"With one for each category there are {latent.shape[1]:,} columns. The limit is {MOST_COLUMNS:,}."
+        )
+    return Assembly(columns, (), rules), latent
+
+
+def _reduce(
+    latent: Rows, assembly: Assembly, groups: list[list[int]], choices: Choices, layout: Layout, key: Array
+) -> tuple[Generator, tuple[Summary, ...]]:
+    """The paper's reduced equation, for each group of columns."""
+    places = [[place for j in group for place in assembly.columns[j].latent] for group in groups]
+    dtype = np.float32 if layout.dtypes[0] == "float32" else jax.dtypes.canonicalize_dtype(np.float64)
+    fitted = [fit_manifold(latent[:, own], choices, jax.random.fold_in(key, k), dtype) for k, own in enumerate(places)]
+    generator = Generator(tuple(manifold for manifold, _ in fitted), tuple(np.argsort(np.concatenate(places)).tolist()))
+    summaries = tuple(_with_concentration(*pair, latent[:, own]) for pair, own in zip(fitted, places, strict=True))
+    return generator, summaries
 
 
 def _is_pair(constraints: Any) -> bool:
@@ -105,15 +182,15 @@ def _with_concentration(manifold: Manifold, summary: Summary, latent: np.ndarray
     return dataclasses.replace(summary, concentration=float(np.mean((moved - points) ** 2) / np.mean(points**2)))
 
 
-def _fit_tilt(
-    constraints: Any, columns: tuple[Column, ...], pool: np.ndarray, layout: Layout, notes: list[str]
-) -> Tilt:
+def _fit_tilt(constraints: Any, assembly: Assembly, pool: np.ndarray, layout: Layout, notes: list[str]) -> Tilt:
     """The least change of the rows' law that meets the user's constraints: `maxent.reweight` on generated rows."""
     features, targets = constraints if _is_pair(constraints) else (None, list(constraints.values()))
     places = () if features else tuple(map(layout.index, constraints))
     if any(layout.categories[j] for j in places) or not (features or places):
         raise InputError("`constraints` must name numeric columns. For a category's share, use (features, targets).")
-    rows, possible = decode(columns, pool)
+    if any(blank.column in places for blank in assembly.rules.blanks):
+        raise InputError("`constraints` names a column that may be blank. Use (features, targets), and fill it there.")
+    rows, possible = assembly.rows(pool)
     tilt = Tilt(features, places, None, None, None, None)
     values = tilt.values(rows[possible], layout)
     centre, scale = values.mean(0), np.where(values.std(0) > 0, values.std(0), 1)
@@ -129,8 +206,7 @@ def _fit_tilt(
             f"No weighting of the rows meets the constraints. Their values run from {ranges}."
         ) from error
     efficiency = float(result.ess) / len(values)
-    if efficiency * len(columns[0].values) < 20:
-        notes.append(
-            notify(f"The constraints rest on only about {efficiency * len(columns[0].values):.0f} given rows.")
-        )
+    support = efficiency * max(len(column.values) for column in assembly.columns)
+    if support < 20:
+        notes.append(notify(f"The constraints rest on only about {support:.0f} given rows."))
     return Tilt(features, places, centre + scale * targets, scale, np.asarray(result.multipliers, float), efficiency)

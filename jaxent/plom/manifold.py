@@ -34,6 +34,9 @@ class Choices(NamedTuple):
 class Summary(eqx.Module):
     """The settings and diagnostics of one group of columns.
 
+    The default method integrates no equation. Its `bandwidth` is in deviations of a row's neighbours, its `warmup` is
+    0, and its `epsilon`, `step` and `damping` are NaN.
+
     Attributes:
         dimension: ν, the number of principal coordinates.
         bandwidth: ŝ, of the kernel density.

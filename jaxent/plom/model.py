@@ -11,14 +11,27 @@ from jax import Array
 
 from jaxent._base.checks import check_count, check_key, is_traced, refuse_gradients
 from jaxent._base.devices import check_memory
-from jaxent._base.errors import InputError
+from jaxent._base.errors import InputError, notify
 from jaxent._base.progress import Bar
 from jaxent._base.sharding import mesh_of, shardable
+from jaxent.plom.assembly import Assembly
 from jaxent.plom.columns import Column, decode
-from jaxent.plom.conditional import Conditional, condition_on
+from jaxent.plom.conditional import Conditional
+from jaxent.plom.features import Given, Rows
 from jaxent.plom.generator import Generator, host_random, resample
+from jaxent.plom.lifts import Lift
+from jaxent.plom.moving import rows_given
+from jaxent.plom.patches import PatchGenerator
+from jaxent.plom.prediction import Prediction, predict
+from jaxent.plom.queries import read_condition, read_queries
 from jaxent.plom.report import Report
+from jaxent.plom.rules import Rules
+from jaxent.plom.study import Study, study_of
 from jaxent.plom.table import Layout
+from jaxent.plom.weighting import condition_on
+
+_CONDITIONAL_ROWS = 5000
+_MOST_AT_ONCE = 100_000
 
 
 class Tilt(eqx.Module):
@@ -47,16 +60,23 @@ class Tilt(eqx.Module):
 
 
 class Model(eqx.Module):
-    """Generates rows like those of a table. Rows of one replica are dependent, and they are not anonymous."""
+    """Generates rows like those of a table. They are not anonymous, and the model holds the table itself."""
 
     report: Report
     _layout: Layout
     _columns: tuple[Column, ...]
-    _generator: Generator
+    _generator: Generator | PatchGenerator
     _tilt: Tilt | None
+    _rules: Rules | None = eqx.field(static=True, default=None)
+    """None in a model that was stored before there were rules. It then lacks the fields below too."""
+    _lifts: tuple[Lift, ...] = ()
+    _given: Given | None = None
+    _possible: float = eqx.field(static=True, default=1.0)
+    """The share of the generated rows that obey the rules."""
 
     @property
     def columns(self) -> tuple[Any, ...]:
+        """The names of the columns that were learnt."""
         return self._layout.names
 
     def sample(
@@ -68,7 +88,15 @@ class Model(eqx.Module):
         devices: Any = None,
         progress: bool | None = None,
     ) -> Any:
-        """`n` rows, as the kind of table that was fitted. `given` maps columns to the values that they must have."""
+        """`n` rows, as the kind of table that was fitted.
+
+        Args:
+            key: the source of randomness.
+            n: the number of rows.
+            given: maps columns to the values that they must have.
+            devices: those over which the replicas of the paper's equation are spread. The default method has none.
+            progress: whether to show a bar.
+        """
         key, n = check_key(key), check_count(n, "n")
         check_memory(32 * n * len(self.columns), f"{n:,} rows", "Use `stream`, which holds one batch at a time.")
         if is_traced((self, key)):
@@ -90,25 +118,89 @@ class Model(eqx.Module):
         )
 
     def conditional(self, key: Array, given: dict[Any, Any]) -> Conditional:
-        """The mean, quantiles and density of the other columns where some are `given`."""
-        return self._condition(check_key(key), given, 5000)
+        """The mean, quantiles and density of the other columns where some are `given`. It agrees with `predict`."""
+        return self._condition(check_key(key), given, _CONDITIONAL_ROWS)
+
+    def predict(self, inputs: Any, *, key: Array | None = None) -> Prediction:
+        """The law of the other columns for each row of `inputs`.
+
+        The first call for a set of columns fits their regressions. Later calls reuse them.
+
+        Args:
+            inputs: a DataFrame with any of the table's columns and one query a row, or a dictionary from columns to
+                their values. A query with a gap is answered from its other columns.
+            key: the source of randomness, which only categories and constraints of your own draw on.
+
+        Returns:
+            A `Prediction`, with `mean()`, `quantile(level)`, `stderr()`, `probabilities(column)` and `outside`.
+
+        References:
+            Lei et al. (2018), "Distribution-free predictive inference for regression".
+
+        Example:
+            >>> import jax, numpy as np
+            >>> from jaxent import plom
+            >>> sides = np.random.default_rng(0).uniform(1, 2, (100, 2))
+            >>> model = plom.fit(np.column_stack([sides, sides.prod(1)]), key=jax.random.key(0))
+            >>> model.predict({0: [1.2, 1.5], 1: 1.5}, key=jax.random.key(1)).mean().round(2).tolist()
+            [[1.8], [2.25]]
+        """
+        key = check_key(key)
+        if is_traced((self, key, inputs if isinstance(inputs, dict) else None)):
+            raise InputError("`predict` inspects the queries, so call it outside `jit`, `vmap` and `grad`.")
+        study, assembly = self._learnt()
+
+        def drawn(condition: dict[int, float]) -> tuple[Rows, np.ndarray]:
+            rows = rows_given(study, assembly, self._layout, condition, _CONDITIONAL_ROWS, key, self._rows).rows
+            return rows, self._weigh(rows)
+
+        asked = read_queries(inputs, self._columns, self._layout)
+        return predict(study, assembly.rules, self._layout, asked, host_random(key), drawn if self._tilt else None)
+
+    def _learnt(self) -> tuple[Study, Assembly]:
+        if self._rules is None or self._given is None:
+            raise InputError(
+                "This model was stored without its table, which `predict` needs. Fit it again, or use `conditional`."
+            )
+        given = Given(np.asarray(self._given.rows, float), np.asarray(self._given.known), self._given.is_category)
+        return study_of(given), Assembly(self._columns, self._lifts, self._rules)
+
+    def _rows(self, key: Array, mesh: Any = None) -> Iterator[Rows]:
+        """Batches of rows that obey the rules, without end."""
+        for latent in self._generator.batches(key, mesh):
+            if self._rules is None:
+                rows, possible = decode(self._columns, latent)
+            else:
+                rows, possible = Assembly(self._columns, self._lifts, self._rules).rows(latent)
+            yield rows[possible]
 
     def _weigh(self, rows: np.ndarray) -> np.ndarray:
         return np.ones(len(rows)) if self._tilt is None or not len(rows) else self._tilt.weights(rows, self._layout)
 
     def _condition(self, key: Array, given: Any, wanted: int, mesh: Any = None) -> Conditional:
-        return condition_on(given, self._columns, self._layout, self._generator.batches(key, mesh), self._weigh, wanted)
+        if self._rules is None:
+            batches = self._generator.batches(key, mesh)
+            return condition_on(given, self._columns, self._layout, batches, self._weigh, wanted)
+        condition = read_condition(given, self._columns, self._layout)
+        wanted = max(wanted, _CONDITIONAL_ROWS)
+        found = rows_given(*self._learnt(), self._layout, condition, wanted, key, self._rows)
+        if found.is_outside:
+            notify(f"The condition {given} lies outside the data. Do not trust the result.")
+        return Conditional(found.rows, self._weigh(found.rows), found.support, self._layout, found.errors)
 
     def _batches(self, key: Array, n: int, given: Any, mesh: Any, progress: bool | None) -> Iterator[np.ndarray]:
-        latent, random, bar, left = self._generator.batches(key, mesh), host_random(key), Bar("generating", progress), n
+        batches = self._rows(key, mesh)
+        random = host_random(key)
+        bar = Bar("generating", progress)
+        left = n
         try:
             while left:
                 if given is not None:
-                    found = self._condition(jax.random.fold_in(key, left % 2**31), given, min(left, 100_000), mesh)
-                    rows = found._rows[resample(found._weights, min(left, 100_000), random)]
+                    count = min(left, _MOST_AT_ONCE)
+                    found = self._condition(jax.random.fold_in(key, left % 2**31), given, count, mesh)
+                    rows = found._rows[resample(found._weights, count, random)]
                 else:
-                    rows, possible = decode(self._columns, next(latent))
-                    rows = rows[possible]
+                    rows = next(batches)
                     if self._tilt is not None:  # Every batch has much the same weight, since each covers the data.
                         rows = rows[
                             resample(self._weigh(rows), max(int(len(rows) * self._tilt.efficiency / 2), 1), random)
@@ -120,14 +212,20 @@ class Model(eqx.Module):
             bar.close()
 
     def _traced_sample(self, key: Array, n: int, given: Any) -> Array:
-        plain = self._layout.kind != "frame" and all(column.kind != "derived" for column in self._columns)
-        if given is not None or self._tilt is not None or not plain:
+        has_sums = self._rules is None and any(column.kind == "derived" for column in self._columns)
+        if given is not None or self._tilt is not None or self._layout.kind == "frame" or has_sums:
             raise InputError(
-                "Under `jit` or `vmap`, a model gives only plain draws of an array: no DataFrame, no `given`, no "
-                "constraints of your own and no column that is a sum of others."
+                "Under `jit` or `vmap`, a model gives only plain draws of an array: no DataFrame, no `given` and no "
+                "constraints of your own." + " This stored model also has a sum of columns. Fit it again." * has_sums
             )
         model = refuse_gradients(jax.tree.map(jnp.asarray, self), "Rows of a learnt table cannot be differentiated.")
-        return decode(model._columns, model._generator.at_least(key, n)[:n])[0]
+        if self._rules is None:
+            return decode(model._columns, model._generator.at_least(key, n)[:n])[0]
+        # Shapes are fixed, so draw enough for the rows that break a rule. If too few are left, some repeat.
+        count = int((1.1 * n + 100) / self._possible) if self._rules.sums or self._rules.orders else n
+        latent = model._generator.at_least(key, count)[:count]
+        rows, possible = Assembly(model._columns, model._lifts, self._rules).rows(latent, jnp)
+        return rows[jnp.argsort(~possible, stable=True)[jnp.arange(n) % jnp.maximum(possible.sum(), 1)]]
 
     def __repr__(self) -> str:
         return f"A learnt table of {len(self.columns)} columns\n{self.report}"

@@ -1,0 +1,89 @@
+"""From some of a table's columns to the inputs of a regression."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxent.plom.warps import Numbers, Warp, likeliest, side_by_side, straight
+
+Rows = Float[np.ndarray, "rows columns"]
+Parts = Sequence[Numbers]
+"""A table as one array for each column."""
+
+_LEAST_CLEAN = 30  # With fewer rows free of filled gaps, a regression takes those with filled inputs too.
+
+
+class Given(eqx.Module):
+    """The table that was learnt, with its rows in random order."""
+
+    rows: Rows
+    """Gaps are filled."""
+    known: Bool[np.ndarray, "rows columns"]
+    """Where the user's table had a value."""
+    is_category: tuple[bool, ...] = eqx.field(static=True)
+
+    def take(self, rows: np.ndarray) -> "Given":
+        return Given(self.rows[rows], self.known[rows], self.is_category)
+
+    def distinct(self) -> "Given":
+        """Without repeated rows, which would predict each other. Where no column is continuous, repeats are real."""
+        first = np.sort(np.unique(self.rows, axis=0, return_index=True)[1])
+        if len(first) == len(self.rows) or max(len(np.unique(column)) for column in self.rows.T) < len(first) / 2:
+            return self
+        return self.take(first)
+
+    def usable(self, inputs: Sequence[int], target: int) -> np.ndarray:
+        """The rows from which a column is learnt."""
+        inputs = list(inputs)
+        has_target = self.known[:, target]
+        is_clean = has_target & self.known[:, inputs].all(1)
+        return np.flatnonzero(is_clean if is_clean.sum() >= max(_LEAST_CLEAN, has_target.sum() / 2) else has_target)
+
+
+class Features(eqx.Module):
+    """Each is a warped number, or the indicator of one level of a category. A gap is 0, the mean."""
+
+    sources: tuple[int, ...] = eqx.field(static=True)
+    levels: tuple[float | None, ...] = eqx.field(static=True)
+    warp: Warp
+
+    def __call__(self, parts: Parts, xp: ModuleType = np) -> Numbers:
+        """(rows, features)."""
+        columns = [
+            parts[j] if level is None else xp.where(parts[j] == level, 1.0, 0.0)
+            for j, level in zip(self.sources, self.levels, strict=True)
+        ]
+        return xp.nan_to_num(self.warp.forward(xp.stack(columns, axis=1), xp))
+
+    def only(self, kept: np.ndarray) -> "Features":
+        warp = Warp(*(part[kept] for part in (self.warp.origin, self.warp.scale, self.warp.centre, self.warp.spread)))
+        return Features(tuple(self.sources[k] for k in kept), tuple(self.levels[k] for k in kept), warp)
+
+
+class Choice(NamedTuple):
+    """The features of all columns, in two forms."""
+
+    plain: Features
+    curved: Features
+
+    def of(self, columns: Sequence[int]) -> "Choice":
+        kept = np.flatnonzero(np.isin(self.plain.sources, columns))
+        return Choice(self.plain.only(kept), self.curved.only(kept))
+
+
+def features_of(given: Given) -> Choice:
+    found: list[tuple[int, float | None, Warp, Warp]] = []
+    for j in range(given.rows.shape[1]):
+        values = given.rows[:, j][np.isfinite(given.rows[:, j])]
+        levels = np.unique(values)
+        if given.is_category[j] and len(levels) > 2:
+            # Not each to unit variance, which would set a rare level far from all others.
+            found += [(j, float(level), *[straight(np.array([0.0, 1.0]))] * 2) for level in levels]
+        elif len(levels) > 1:
+            found.append((j, None, straight(values), likeliest(values) or straight(values)))
+    sources, levels, plain, curved = zip(*found, strict=True) if found else ((),) * 4
+    return Choice(*(Features(sources, levels, side_by_side(list(warps))) for warps in (plain, curved)))

@@ -1,0 +1,82 @@
+"""Conditions in a model that was stored without its table: generated rows are weighted by a kernel.
+
+Such a model must draw as it always did. Every other one uses `moving`.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxent._base.errors import InputError, notify
+from jaxent.plom.columns import Column, decode, normal_scores
+from jaxent.plom.conditional import Conditional
+from jaxent.plom.queries import read_condition
+from jaxent.plom.table import Layout
+
+_LEAST_POOL, _MOST_POOL = 20_000, 400_000
+
+
+def _score(column: Column, values: Any) -> Any:
+    """Normal scores, with one middle score for a pile of equal values."""
+    distinct, inverse = np.unique(column.values, return_inverse=True)
+    return np.interp(values, distinct, np.bincount(inverse, normal_scores(len(inverse))) / np.bincount(inverse))
+
+
+def condition_on(
+    given: Any,
+    columns: tuple[Column, ...],
+    layout: Layout,
+    batches: Iterator[np.ndarray],
+    weigh: Callable[[np.ndarray], np.ndarray],
+    wanted: int,
+) -> Conditional:
+    """Generate until about `wanted` rows meet the condition. `weigh(rows)` gives their weights before it."""
+    condition, count = read_condition(given, columns, layout), len(columns[0].values)
+    for j, value in condition.items():
+        low, high = columns[j].values[[0, -1]]
+        if not low <= value <= high:
+            notify(
+                f"{layout.names[j]}={value:g} lies outside the data, which run from {low:g} to {high:g}. "
+                "The result is that of the nearest rows, and does not extrapolate."
+            )
+    # A category, or a value that many rows share, is matched exactly. Other values are matched by a kernel.
+    exact = [
+        j for j, v in condition.items() if layout.categories[j] or np.sum(columns[j].values == v) >= max(10, count / 50)
+    ]
+    near = [j for j in condition if j not in exact and columns[j].kind != "constant"]
+    width = 0.7 * (4 / (count * (2 + len(near)))) ** (1 / (len(near) + 4))
+    pool, size, mass = [], 0, 0.0
+    while size < _LEAST_POOL or (mass < wanted and size < max(_MOST_POOL, 10 * wanted)):
+        latent = next(batches)
+        rows, possible = decode(columns, latent)
+        offsets = np.zeros((len(rows), len(near)))
+        for k, j in enumerate(near):
+            offsets[:, k] = _score(columns[j], rows[:, j]) - _score(columns[j], condition[j])
+        logs = -np.sum(offsets**2, 1) / (2 * width**2)
+        meets = possible & np.all(rows[:, exact] == [condition[j] for j in exact], 1)
+        meets &= logs > logs[meets].max(initial=-np.inf) - 12
+        pool.append((latent[meets], offsets[meets], logs[meets], weigh(rows[meets])))
+        size, mass = size + len(rows), mass + np.exp(logs[meets]).sum()
+    latent, offsets, logs, weights = (np.concatenate(part) for part in zip(*pool, strict=True))
+    if not len(latent):
+        raise InputError(f"No row has the combination {given}. Give fewer columns.")
+    weights, nearness = weights * np.exp(logs - logs.max()), mass * count / size
+    support = nearness * np.exp(logs - logs.max()).sum() / np.exp(2 * (logs - logs.max())).sum()
+    if nearness < 2:
+        notify(
+            f"The condition {given} lies outside the data: hardly any given row is near it. Do not trust the result."
+        )
+    elif near:
+        # The kernel's width would blur the result. A local linear fit moves each row to the condition itself.
+        centred = (offsets - np.average(offsets, 0, weights)) * np.sqrt(weights / weights.sum())[:, None]
+        ridge = np.eye(len(near)) * width**2 / (10 * support)
+        slopes = np.linalg.solve(
+            centred.T @ centred + ridge, centred.T @ (latent * np.sqrt(weights / weights.sum())[:, None])
+        )
+        moving = [place for column in columns if column.kind != "category" for place in column.latent]
+        latent[:, moving] -= (offsets @ slopes)[:, moving]
+    rows, possible = decode(columns, latent, condition)
+    if not possible.any():
+        raise InputError(f"The condition {given} puts a column that is a sum of others outside its bounds.")
+    return Conditional(rows[possible], weights[possible], float(support), layout)
