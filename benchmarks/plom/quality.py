@@ -22,6 +22,7 @@ from jaxent import plom
 
 GENERATED = 4000
 SIZES = (200, 1000)
+SHORT = ("building-response",)  # It has too few rows for the larger size.
 JITTER = 0.1  # In standard deviations.
 TUNING_ROWS = 300  # On which scikit-learn's Gaussian process fits its kernel. On 1,000, one fit takes a minute.
 KEY = jax.random.key(0)
@@ -96,7 +97,7 @@ def _gaussian_process(inputs: np.ndarray, values: np.ndarray) -> GaussianProcess
         found = optimize.minimize(objective, start, method="L-BFGS-B", jac=True, bounds=bounds, options={"maxiter": 40})
         return found.x, found.fun
 
-    kernel = ConstantKernel() * Matern(np.full(inputs.shape[1], 3.0), nu=2.5) + WhiteKernel(0.1, (1e-9, 10))
+    kernel = ConstantKernel() * Matern(np.full(inputs.shape[1], 3.0), nu=2.5) + WhiteKernel(0.1, (1e-7, 10))
     tuned = GaussianProcessRegressor(kernel, optimizer=climb, normalize_y=True)
     kernel = tuned.fit(inputs[:TUNING_ROWS], values[:TUNING_ROWS]).kernel_
     return GaussianProcessRegressor(kernel, optimizer=None, normalize_y=True).fit(inputs, values)
@@ -105,7 +106,10 @@ def _gaussian_process(inputs: np.ndarray, values: np.ndarray) -> GaussianProcess
 def peer_errors(case: Problem) -> dict[str, float]:
     inputs, queries = (table.drop(columns=case.outputs).to_numpy(float) for table in (case.given, case.held_out))
     inputs, queries = ((table - inputs.mean(0)) / inputs.std(0) for table in (inputs, queries))
-    fits = {"process": _gaussian_process, "forest": lambda *data: RandomForestRegressor(random_state=0, n_jobs=-1).fit(*data)}
+    fits = {
+        "process": _gaussian_process,
+        "forest": lambda *data: RandomForestRegressor(random_state=0, n_jobs=-1).fit(*data),
+    }
     outputs = case.given[case.outputs].to_numpy(float).T
     means = {name: [fit(inputs, values).predict(queries) for values in outputs] for name, fit in fits.items()}
     return {name: _error(case, np.column_stack(found)) for name, found in means.items()}
@@ -132,11 +136,24 @@ def main(names: list[str]) -> None:
     if not DATA.is_dir():
         print(NO_DATA)
         names = [name for name in names if name not in REAL]
-    _line("table", "rows", "nearness", "AUC", *PEERS, "miss", "peers' least", "error", "process", "forest", "coverage", "outside")
+    _line(
+        "table",
+        "rows",
+        "nearness",
+        "AUC",
+        *PEERS,
+        "miss",
+        "peers' least",
+        "error",
+        "process",
+        "forest",
+        "coverage",
+        "outside",
+    )
     print("|---" * (11 + len(PEERS)) + "|")
     areas = []
     for name in names:
-        for rows in SIZES[:1] if name in ASIDE else SIZES:
+        for rows in SIZES[:1] if name in (*ASIDE, *SHORT) else SIZES:
             case = problem(name, rows)
             own = own_scores(case)
             peers = peer_scores(case).values()

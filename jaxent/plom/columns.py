@@ -83,8 +83,7 @@ class Column(eqx.Module):
 
 
 def decode(columns: tuple[Column, ...], latent: Any, given: dict[int, float] | None = None) -> tuple[Any, Any]:
-    """For a stored model without rules: the rows, and whether each is possible. A derived column may leave its bounds.
-    """
+    """For a stored model without rules: the rows, and whether their derived columns keep their bounds."""
     xp, given = jnp if is_traced((columns, latent)) else np, given or {}
     parts = [xp.full(len(latent), given[j]) if j in given else c.decode(latent, xp) for j, c in enumerate(columns)]
     possible = xp.ones(len(latent), bool)

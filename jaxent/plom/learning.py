@@ -41,13 +41,13 @@ def _fit_group(
     return [lift for lift, _ in found], fit_patches(own, positions, indicators)
 
 
-def _summary(patches: Patches, lifts: Sequence[Lift]) -> Summary:
+def _summary(patches: Patches) -> Summary:
     """In the paper's terms: nothing is reduced, and no equation is integrated."""
     count, width = patches.offsets.shape
     moved = patches.moved(np.arange(count), np.random.default_rng(0).standard_normal((count, patches.noise_width)))
     concentration = np.mean((moved - patches.anchors - patches.offsets) ** 2) / max(np.mean(patches.offsets**2), 1e-12)
     return Summary(
-        dimension=width - sum(lift.is_exact for lift in lifts),
+        dimension=width,
         bandwidth=patches.bandwidth,
         epsilon=math.nan,
         basis=count,
@@ -92,5 +92,4 @@ def learn(
             else:
                 high = middle
     chosen = generator(math.sqrt(low * high))
-    summaries = tuple(_summary(patches, lifts) for patches, (lifts, _) in zip(chosen.groups, fitted, strict=True))
-    return assembly, chosen, summaries
+    return assembly, chosen, tuple(map(_summary, chosen.groups))

@@ -5,6 +5,7 @@ from types import ModuleType
 
 import equinox as eqx
 import numpy as np
+from scipy.stats import rankdata
 
 from jaxent.plom.columns import has_piles, tied_scores
 from jaxent.plom.features import Features, Given, Parts
@@ -15,10 +16,12 @@ from jaxent.plom.warps import Numbers, Values, Warp
 EXACT_ERROR = 0.05
 """In deviations. Mapping a column back to its given quantiles would move it by about as much, so below this error the
 regression has the last word."""
+_EXACT_RANKS = 0.2  # The same in ranks. Distant clusters make any error look small beside the deviation.
 _USEFUL_ERROR = 0.7  # A regression that leaves more than half of the variance is not worth its own errors.
 _LEAST_ROWS = 20
 _ROWS_AN_INPUT = 2  # With fewer, inputs can be picked that explain anything.
 _RIDGE = 0.05  # Keeps the redundancy of columns finite where they determine each other.
+_WIDE = 16  # With more features, a noisy column gets one trial. Its residuals make up for what that misses.
 _PATIENCE = 8  # Columns in a row that turn out to be no equations, after which the search of a wide table ends.
 
 
@@ -45,7 +48,9 @@ def _lift(study: Study, inputs: tuple[int, ...], target: int, pilot: Regression,
     learner = study.learner(study.rows(inputs, target), target)
     regression = learner.widen(pilot)
     surface = regression.surface()
-    is_exact = regression.error < EXACT_ERROR and not has_piles(learner.values)
+    predicted = regression.warp.backward(regression.warp.forward(learner.values) - regression.residuals)
+    rank_error = np.std(rankdata(predicted) - rankdata(learner.values)) / np.std(rankdata(learner.values))
+    is_exact = bool(regression.error < EXACT_ERROR and rank_error < _EXACT_RANKS and not has_piles(learner.values))
     residuals = regression.warp.forward(table[target]) - surface(regression.features(table))
     # The surface leans towards the rows that it saw, so theirs are the residuals of leaving each out.
     seen = {row.tobytes(): e for row, e in zip(np.column_stack(learner.parts), regression.residuals, strict=True)}
@@ -84,7 +89,7 @@ def find_lifts(
         rows = study.rows(inputs, target)
         if not inputs or len(rows) < _LEAST_ROWS or not np.ptp(study.given.rows[rows[:PILOT_ROWS], target]):
             return False
-        pilot = study.pilot(inputs, target, rows)
+        pilot = study.pilot(inputs, target, rows, quick=most_error > EXACT_ERROR and study.width > _WIDE)
         if pilot.error < most_error:
             found.append(_lift(study, inputs, target, pilot, given))
             left[:] = inputs

@@ -65,7 +65,7 @@ class Predictor(NamedTuple):
             leaves = self.forest.leaves(self.regression.features(parts))
             average, nearby = (means[leaves].mean(0) for means in self.leaves)
             centre = mean + self.blend * (average - mean)
-        total = variance + self.regression.noise
+        total = variance + self.regression.nugget
         spread = np.sqrt(self.mixture @ np.stack([np.ones(count), total, nearby]))
         return Spot(centre, spread, np.sqrt(spread**2 * variance / total + (centre - mean) ** 2))
 

@@ -78,6 +78,12 @@ class Regression(NamedTuple):
     def noise(self) -> float:
         return float(np.exp(np.asarray(self.covariance.parameters)[-1]))
 
+    @property
+    def nugget(self) -> float:
+        """The noise, with the jitter that the factorisation added. Without noise, that is most of it."""
+        first = float(np.asarray(self.posterior.solved.factor)[0, 0]) ** 2
+        return max(first - float(np.exp(np.asarray(self.covariance.parameters, float)[-2])), self.noise)
+
     def predict(self, parts: Parts) -> tuple[Values, Values]:
         """The mean, and its variance."""
         return _moments(self.posterior, self.features(parts))
@@ -191,21 +197,24 @@ class Learner(NamedTuple):
         residuals, variances = (np.array(part, float)[: len(values[:most])] for part in left_out)
         active = np.sum(parameters[: inputs.shape[1]] < np.log(_IDLE_LENGTH)) + 1
         residuals[: SIZES[0]] *= 1 + _OPTIMISM * active / len(residuals[: SIZES[0]])
+        found = Regression(features, warp, posterior, residuals, variances, np.nan)
         if len(values) > most:
             mean, variance = _moments(posterior, inputs[most:])
             residuals = np.concatenate([residuals, values[most:] - mean])
-            variances = np.concatenate([variances, variance + np.exp(parameters[-1])])
+            variances = np.concatenate([variances, variance + found.nugget])
         errors = self.values - warp.backward(values - residuals)
         error = float(np.sqrt(np.mean(errors**2)) / (self.values.std() or 1))
-        return Regression(features, warp, posterior, residuals, variances, error)
+        return found._replace(residuals=residuals, variances=variances, error=error)
 
-    def search(self, choice: Choice) -> Regression:
-        """The best of a few regressions on the first rows."""
+    def search(self, choice: Choice, quick: bool = False) -> Regression:
+        """The best of a few regressions on the first rows, or if `quick` the one that is usually best."""
         kept = _most_telling(choice.curved(self.parts), straight(self.values).forward(self.values))
         plain = choice.plain.only(kept)
         curved = choice.curved.only(kept)
         warp = likeliest(self.values, curved(self.parts))
         best = self.fit(curved, warp or straight(self.values), USUAL)
+        if quick:
+            return best
         if warp is not None or not np.array_equal(plain.warp.scale, curved.warp.scale):
             best = min(best, self.fit(plain, straight(self.values), USUAL), key=self._loss)
         member = ROUGH if best.error > _ROUGH_ERROR else SMOOTH

@@ -156,7 +156,7 @@ def compare(
     for j in np.flatnonzero(np.abs(ratio - 1) > 0.15 + np.isfinite(old).sum(0) ** -0.5)[:3]:
         notes = [*notes, f"The spread of {names[j]!r} is {ratio[j]:.2f} of the data's. Do not trust its tails."]
         converged &= not faithful or names[j] in exact  # An equation decides its column's spread.
-    dimension = max(group.dimension for group in groups)
+    dimension = max(group.dimension for group in groups) - len(exact)
     if len(given) < (needed := max(_FEW_ROWS, _ROWS_A_DIMENSION * dimension)):
         notes = [
             *notes,

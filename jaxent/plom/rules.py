@@ -42,8 +42,10 @@ class Rules(NamedTuple):
         lines = [rule.describe(layout.names) for rule in self.sums]
         lines += [rule.describe(layout.names) for rule in self.orders]
         lines += [rule.describe(layout) for rule in self.blanks]
-        scales = (scale.describe(name) for scale, name in zip(self.scales, layout.names, strict=True))
-        return (*lines, *filter(None, scales))
+        alike: dict[str | None, list[str]] = {}
+        for scale, name in zip(self.scales, layout.names, strict=True):
+            alike.setdefault(scale.describe(), []).append(str(name))
+        return (*lines, *(f"{words} in {', '.join(names)}" for words, names in alike.items() if words))
 
     def enforce(self, parts: Parts, fixed: Collection[int] = (), xp: ModuleType = np) -> tuple[Numbers, Numbers]:
         """The rows with their ties, sums and blanks, and which of them obey every rule. `fixed` columns stay."""

@@ -36,17 +36,13 @@ class Scale(NamedTuple):
         levels = xp.asarray(self.levels)
         return xp.where(xp.isnan(values), values, levels[xp.searchsorted((levels[1:] + levels[:-1]) / 2, values)])
 
-    def describe(self, name: object) -> str | None:
+    def describe(self) -> str | None:
         if self.levels:
-            return f"{name} is one of {', '.join(f'{level:g}' for level in self.levels)}"
+            return f"only the values {', '.join(f'{level:g}' for level in self.levels)}"
         if self.decimals is not None and np.isclose(self.step * 10.0**self.decimals, 1):
-            return (
-                f"{name} has {self.decimals} decimal{'s' * (self.decimals > 1)}"
-                if self.decimals
-                else f"{name} is whole"
-            )
+            return f"{self.decimals} decimal{'s' * (self.decimals > 1)}" if self.decimals else "whole numbers"
         if self.step:
-            return f"{name} is {f'{self.origin:g} plus ' if self.origin else ''}a multiple of {self.step:g}"
+            return f"{f'{self.origin:g} plus ' if self.origin else ''}multiples of {self.step:g}"
         return None
 
 

@@ -46,11 +46,11 @@ class Study:
     def learner(self, rows: Int[np.ndarray, " rows"], target: int) -> Learner:
         return Learner(list(self.given.rows[rows].T), self.given.rows[rows, target], self.width)
 
-    def pilot(self, inputs: Columns, target: int, rows: Int[np.ndarray, " rows"]) -> Regression:
+    def pilot(self, inputs: Columns, target: int, rows: Int[np.ndarray, " rows"], quick: bool = False) -> Regression:
         """The covariance that suits the first of the `rows`."""
         rows = rows[:PILOT_ROWS]
-        search = lambda: self.learner(rows, target).search(self.choice.of(inputs))
-        return self.kept(("pilot", inputs, target, len(rows)), search)
+        search = lambda: self.learner(rows, target).search(self.choice.of(inputs), quick)
+        return self.kept(("pilot", inputs, target, len(rows), quick), search)
 
     def predictor(self, inputs: Columns, target: int, rows: Int[np.ndarray, " rows"] | None = None) -> Predictor:
         """From all usable rows, or from the first `rows` of them."""

@@ -22,19 +22,19 @@ def pairs(given: Any, generated: Any, columns: Any = None) -> Any:
     if not len(columns) or not set(columns) <= set(numeric):
         raise InputError(f"A pair plot needs numeric columns that vary in both tables. Those are: {numeric}.")
     units, count = given.attrs.get("units", {}), len(columns)
-    tables = {"generated": generated[list(columns)], "given": given[list(columns)].dropna()}
+    tables = {name: t[list(columns)].astype(float) for name, t in (("generated", generated), ("given", given))}
     label = lambda name: (f"{name} ({units[name]})" if name in units else str(name)).replace("$", r"\$")
     figure = new_figure(max(1.9 * count, 5), max(1.9 * count, 5))
     axes = figure.subplots(count, count, sharex="col", squeeze=False)
     for (row, column), axis in np.ndenumerate(axes):
         x, y = columns[column], columns[row]
         axis.set_visible(column <= row)
-        edges = np.histogram_bin_edges(np.concatenate([table[x] for table in tables.values()]), 25)
+        edges = np.histogram_bin_edges(np.concatenate([table[x].dropna() for table in tables.values()]), 25)
         for name, table in tables.items():
             shown = table.iloc[:: len(table) // _MOST_POINTS + 1]
             if column == row:
                 kind = "step" if name == "given" else "stepfilled"
-                axis.hist(table[x], edges, density=True, histtype=kind, label=name, alpha=0.8, **_STYLES[name])
+                axis.hist(table[x].dropna(), edges, density=True, histtype=kind, label=name, alpha=0.8, **_STYLES[name])
                 axis.set_yticks([])
             elif column < row:
                 axis.plot(
@@ -47,18 +47,23 @@ def pairs(given: Any, generated: Any, columns: Any = None) -> Any:
 
 
 def learnt_table(model: Any, request: Request) -> Any:
-    """A model keeps no copy of its table. Without one, the report's comparison is shown."""
+    """Without the `given` table, the report's comparison and its grades are shown."""
     if request.given is not None:
         return pairs(request.given, model.sample(request.key, _MOST_POINTS))
-    report, (figure, axes) = model.report, row_of(3)
+    report = model.report
     measures = {
-        "shift of the mean (standard deviations)": (report.mean_shift, 0),
-        "ratio of standard deviations": (report.deviation_ratio, 1),
-        "Kolmogorov-Smirnov distance": (report.distance, 0),
+        "shift of the mean (standard deviations)": (report.columns, report.mean_shift, 0, 0),
+        "ratio of standard deviations": (report.columns, report.deviation_ratio, 0, 1),
+        "Kolmogorov-Smirnov distance": (report.columns, report.distance, 0, 0),
     }
-    for axis, (name, (values, ideal)) in zip(axes, measures.items(), strict=True):
-        named_points(axis, values, 0, report.columns, "column")
-        axis.axhline(ideal, color="black", linestyle="--", linewidth=1)
+    if (grades := report.held_out) is not None and grades.columns:
+        del measures["shift of the mean (standard deviations)"], measures["Kolmogorov-Smirnov distance"]
+        measures["held-out error (standard deviations)"] = (grades.columns, grades.error, grades.error_stderr, 1)
+        measures["held-out coverage of 90% intervals"] = (grades.columns, grades.coverage, grades.coverage_stderr, 0.9)
+    figure, axes = row_of(len(measures))
+    for axis, (name, (columns, values, errors, reference)) in zip(axes, measures.items(), strict=True):
+        named_points(axis, values, errors, columns, "column")
+        axis.axhline(reference, color="black", linestyle="--", linewidth=1)
         axis.set(ylabel=name)
     figure.suptitle("Generated rows against the given ones")
     return figure

@@ -41,3 +41,12 @@ def test_bad_input_exits_with_2(runs, capsys, tmp_path, words, message):
     assert main(["learn", *words.split()]) == 2
     assert message in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["runs.csv"]
+
+
+def test_predict(runs, tmp_path):
+    (tmp_path / "inputs.csv").write_text("run,age,water\n1,7,175.0\n2,90,181.5\n3,28,400.0\n", "utf-8")
+    assert main(["learn", "runs.csv", "--predict", "inputs.csv", "--output", "answers.csv"]) == 0
+    answers = pd.read_csv("answers.csv")
+    assert answers.run.tolist() == [1, 2, 3] and answers["outside the data"].tolist() == [0, 0, 1]
+    np.testing.assert_allclose(answers["strength mean"][:2], 10 * np.log([7, 90]), atol=0.5)
+    np.testing.assert_allclose((answers["strength 95%"] - answers["strength 5%"])[:2], 3.29, rtol=0.3)

@@ -58,7 +58,7 @@ def test_real_columns(table, model, key):
     by_material = lambda t: t.groupby("material").stress.agg(["mean", "std"]).to_numpy()
     np.testing.assert_allclose(by_material(rows), by_material(table), rtol=0.15)
     pd.testing.assert_frame_equal(pd.concat(model.stream(key, 20_000), ignore_index=True), rows)
-    assert "e_red" in str(model.report) and "nearness" in str(model.report)
+    assert "held-out" in str(model.report) and "nearness" in str(model.report)
 
 
 @pytest.mark.slow
@@ -108,7 +108,13 @@ def test_what_is_left_out_is_said(table, key):
     with pytest.warns(jaxent.DataWarning):
         model = plom.fit(messy, key=key)
     assert model.columns == tuple(table.columns)
-    for words in ("'run_id' is left out", "'name' is left out", "holds dates", "'rare' is left out", "7 of 407 rows"):
+    for words in (
+        "'run_id' is left out",
+        "'name' is left out",
+        "holds dates",
+        "'rare' is left out",
+        "7 gaps are filled",
+    ):
         assert any(words in note for note in model.report.notes)
 
 

@@ -21,6 +21,7 @@ def write_the_readers_files(folder):
     random = np.random.default_rng(0)
     table = pd.DataFrame({"age": random.choice([7, 28, 90], 200), "water": random.normal(180, 15, 200)})
     table.to_csv(folder / "runs.csv", index=False)
+    table[["age"]][:5].to_csv(folder / "inputs.csv", index=False)
     jaxent.write_record(folder / "record.AT2", random.normal(0, 0.1, 500), 0.01)
     np.savetxt(folder / "spectrum.txt", np.column_stack(seismic.eurocode8(0.3, "B")), header="period_s psa_g")
 
