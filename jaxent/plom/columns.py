@@ -6,6 +6,7 @@ level. Everything here is in float64 on the host, or in JAX under `jit`.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Collection
 from typing import Any
 
@@ -20,6 +21,8 @@ from jaxent.plom.table import Layout
 
 _PILE_SHARE = 0.05
 _LEAST_PILE = 5
+_RANKS_MOVED = 2.5
+_WIDE_GAP = 0.2  # In deviations.
 
 
 def normal_scores(count: int) -> np.ndarray:
@@ -47,6 +50,27 @@ def has_piles(values: np.ndarray) -> bool:
     return bool(np.unique(values, return_counts=True)[1].max() >= max(_LEAST_PILE, _PILE_SHARE * len(values)))
 
 
+def smoothed(values: np.ndarray) -> np.ndarray:
+    """Sorted values, evenly spaced wherever that moves none by more than a few ranks (Douglas and Peucker 1973).
+
+    A line through every one of them would copy their chance clusters. Ties, wide gaps and the ends stay.
+    """
+    ranks = np.arange(len(values))
+    gaps = np.diff(values)
+    stays = (gaps == 0) | (gaps > _WIDE_GAP * values.std())
+    kept = np.append(stays, True) | np.append(True, stays) | (np.minimum(ranks, ranks[::-1]) <= _RANKS_MOVED)
+    pieces = [(first, last) for first, last in itertools.pairwise(np.flatnonzero(kept)) if last > first + 1]
+    while pieces:
+        first, last = pieces.pop()
+        piece = values[first : last + 1]
+        moved = np.abs((piece - piece[0]) / (piece[-1] - piece[0]) * (last - first) - np.arange(len(piece)))
+        if moved.max() > _RANKS_MOVED:
+            middle = first + int(moved.argmax())
+            kept[middle] = True
+            pieces += [(first, middle), (middle, last)]
+    return np.interp(ranks, ranks[kept], values[kept])
+
+
 class Column(eqx.Module):
     """`kind` is "scored", "linear" (the latent value itself), "category", "constant" or "derived"."""
 
@@ -56,7 +80,7 @@ class Column(eqx.Module):
     whole: bool = eqx.field(static=True)
     """Only in a stored model without rules."""
     values: Any
-    """The given values, sorted."""
+    """The given values, sorted. The default method smooths them."""
     bounds: Any
     knots: Any = None
     """If scored, the latent value that gives each of `values`. If derived, in a stored model without rules, a

@@ -82,8 +82,12 @@ def features_of(given: Given) -> Choice:
         levels = np.unique(values)
         if given.is_category[j] and len(levels) > 2:
             # Not each to unit variance, which would set a rare level far from all others.
-            found += [(j, float(level), *[straight(np.array([0.0, 1.0]))] * 2) for level in levels]
+            indicator = straight(np.array([0.0, 1.0]))
+            found += [(j, float(level), indicator, indicator) for level in levels]
         elif len(levels) > 1:
             found.append((j, None, straight(values), likeliest(values) or straight(values)))
-    sources, levels, plain, curved = zip(*found, strict=True) if found else ((),) * 4
-    return Choice(*(Features(sources, levels, side_by_side(list(warps))) for warps in (plain, curved)))
+    sources = tuple(entry[0] for entry in found)
+    codes = tuple(entry[1] for entry in found)
+    plain = side_by_side([entry[2] for entry in found])
+    curved = side_by_side([entry[3] for entry in found])
+    return Choice(Features(sources, codes, plain), Features(sources, codes, curved))

@@ -1,5 +1,6 @@
 """The default method: find the manifold's equations, and how far to move along it."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxent.plom.assembly import Assembly
-from jaxent.plom.columns import tied_scores
+from jaxent.plom.columns import smoothed, tied_scores
 from jaxent.plom.features import Given, Rows
 from jaxent.plom.lifts import Lift, find_lifts
 from jaxent.plom.manifold import Summary
@@ -73,6 +74,8 @@ def learn(
     """`errors` has those of some columns given all others. The bandwidth sets new rows as far out as real ones lie."""
     fitted = [_fit_group(given, assembly, latent, group, errors) for group in groups]
     assembly = assembly._replace(lifts=tuple(lift for lifts, _ in fitted for lift in lifts))
+    columns = [dataclasses.replace(c, values=smoothed(c.values)) if c.kind == "scored" else c for c in assembly.columns]
+    assembly = assembly._replace(columns=tuple(columns))
     places = np.argsort([place for group in groups for j in group for place in assembly.columns[j].latent])
 
     def generator(bandwidth: float) -> PatchGenerator:

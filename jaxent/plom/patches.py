@@ -78,7 +78,9 @@ class Patches(eqx.Module):
         moved = self.offsets[rows] + _BLUR * noise[:, count:]
         for k in range(count):
             moved += mix[:, k, None] * self.offsets[self.neighbours[rows, k]]
-        return self.anchors[rows] + (np.matmul if xp is np else matmul)(moved, self.contraction)
+        return self.anchors[rows] + (
+            moved @ self.contraction if xp is np else matmul(moved, xp.asarray(self.contraction))
+        )
 
     def draw(self, count: int, random: np.random.Generator) -> Rows:
         """Every given row serves equally often, which makes the draws' statistics steadier."""
@@ -118,7 +120,7 @@ class PatchGenerator(eqx.Module):
         parts = []
         for index, group in enumerate(self.groups):
             keys = jax.random.split(jax.random.fold_in(key, index), 3)
-            rows = jnp.resize(jax.random.permutation(keys[0], len(group.offsets)), count)
+            rows = jnp.resize(jax.random.permutation(keys[0], len(group.offsets)), (count,))
             noise = jax.random.normal(keys[1], (count, group.noise_width), group.offsets.dtype)
             parts.append(group.moved(jax.random.permutation(keys[2], rows), noise, jnp))
         return jnp.concatenate(parts, axis=1)[:, np.array(self.places)]

@@ -14,6 +14,7 @@ from jaxent.plom.laws import LEVELS, WEIGHTS, Law, at_scores, is_outside, law_of
 from jaxent.plom.moving import donors_for
 from jaxent.plom.rules import Rules
 from jaxent.plom.study import Columns, Study
+from jaxent.plom.sums import solved_for_free
 from jaxent.plom.table import Layout
 
 _DONORS = 256  # For each query, from which the shares of the categories are counted.
@@ -85,6 +86,17 @@ Drawn = Callable[[dict[int, float]], tuple[Rows, np.ndarray]]
 """From a condition to rows that meet it, and their weights."""
 
 
+def _add_up(laws: dict[int, Law], rules: Rules, inputs: Columns, queries: Rows, own: np.ndarray) -> None:
+    """Shift the laws of the columns that sums determine, so that the means obey the sums as every row does."""
+    for rule in reversed(solved_for_free(rules.sums, inputs)):
+        means = [laws[j].quantiles[own] @ WEIGHTS if j in laws else queries[own, j] for j in range(queries.shape[1])]
+        j = rule.columns[0]
+        if j in laws:
+            shift = np.nan_to_num((rule.usual - rule.total(means)) / rule.weights[0])
+            lower, upper = rules.limits(j, queries[own], inputs)
+            laws[j].quantiles[own] = np.clip(laws[j].quantiles[own] + shift[:, None], lower[:, None], upper[:, None])
+
+
 def _reweigh(laws: dict[int, Law], shares: dict[int, np.ndarray], query: int, rows: Rows, weights: np.ndarray) -> None:
     for j, law in laws.items():
         filled = np.isfinite(rows[:, j])
@@ -120,12 +132,13 @@ def predict(
         outside[own] = is_outside(study, inputs, queries[own])
         for j, law in laws.items():
             law.quantiles[own], law.stderr[own] = law_of(study, rules, inputs, j, queries[own])
+        _add_up(laws, rules, inputs, queries, own)
         for j, share in shares.items():
             codes = study.given.rows[donors_for(study, inputs, queries[own], _DONORS, random), j]
             share[own] = np.column_stack([np.mean(codes == code, axis=1) for code in range(share.shape[1])])
-        for query in own if drawn else ():
-            assert drawn is not None
-            _reweigh(laws, shares, query, *drawn({j: queries[query, j] for j in inputs}))
+        if drawn is not None:
+            for query in own.tolist():
+                _reweigh(laws, shares, query, *drawn({j: queries[query, j] for j in inputs}))
     if outside.any():
         first = np.flatnonzero(outside)[:_ROWS_NAMED]
         named = ", ".join(map(str, first if index is None else index[first])) + ", ..." * int(

@@ -26,6 +26,7 @@ SMOOTH_ERROR = 0.03
 _BLENDS = np.linspace(0, 1, 11)
 _MIXTURES = np.array([mix for mix in itertools.product(range(6), repeat=3) if sum(mix) == 5]) / 5
 _LEAST_MIXED = 0.04  # Of the mean variance, so that no row's interval shrinks to nothing on its neighbours' luck.
+_TAIL = 0.05
 _LEAF_SIZES = (2, 6, 20, 60)
 
 
@@ -74,7 +75,11 @@ class Predictor(NamedTuple):
         errors = np.sort(self.errors)
         scores = ndtri(np.arange(1, len(errors) + 1) / (len(errors) + 1))
         at = ndtri(levels)
-        return np.interp(at, scores, errors) + (at - np.clip(at, scores[0], scores[-1])) * errors.std()
+        # Beyond them, each tail goes on at its outer slope.
+        outer = min(max(int(_TAIL * len(errors)), 2), len(errors) - 1)
+        lower = (errors[outer] - errors[0]) / (scores[outer] - scores[0]) * np.minimum(at - scores[0], 0)
+        upper = (errors[-1] - errors[-1 - outer]) / (scores[-1] - scores[-1 - outer]) * np.maximum(at - scores[-1], 0)
+        return np.interp(at, scores, errors) + lower + upper
 
 
 def fit_predictor(learner: Learner, pilot: Regression | None) -> Predictor:
@@ -119,11 +124,11 @@ class Classifier(NamedTuple):
 
     features: Features
     forest: Forest | None
-    count: int
+    rows: int
 
     def donors(self, parts: Parts, shape: tuple[int, int], random: np.random.Generator) -> Int[np.ndarray, "q d"]:
         if self.forest is None:
-            return np.broadcast_to(np.resize(random.permutation(self.count), shape[1]), shape)
+            return np.broadcast_to(np.resize(random.permutation(self.rows), shape[1]), shape)
         return self.forest.donors(self.features(parts), shape[1], random)
 
 

@@ -138,7 +138,7 @@ def _padded(inputs: np.ndarray, values: Values, width: int, dtype: DTypeLike) ->
     valid = np.arange(size) < len(values)
     inputs = np.pad(inputs, [(0, size - len(values)), (0, width - inputs.shape[1])])
     arrays = inputs, np.pad(values, (0, size - len(values))), valid[:, None], np.zeros(size)
-    return _gp.Data(*jax.device_put([array.astype(dtype) for array in arrays]), jax.device_put(valid))
+    return _gp.Data(*jax.device_put([*(array.astype(dtype) for array in arrays), valid]))
 
 
 def _most_telling(inputs: np.ndarray, values: Values) -> np.ndarray:
@@ -174,7 +174,7 @@ class Learner(NamedTuple):
         with _precision(dtype):
             found = _gp.maximise(
                 eqx.Partial(Family, np.array(member, np.int32)),
-                logarithms(*START) if start is None else np.asarray(start, dtype),
+                jax.device_put(logarithms(*START) if start is None else np.asarray(start, dtype)),
                 _padded(features(pilot.parts), warp.forward(pilot.values), self.width, dtype),
                 lower=logarithms(*(_SHARP_LOWEST if sharp else LOWEST)),
                 upper=logarithms(*(_SHARP_HIGHEST if sharp else HIGHEST)),

@@ -61,9 +61,9 @@ def _lattice(distinct: Values, epsilon: float) -> Scale:
             step = max(step, 1)
             return Scale(step=step / unit, origin=int(counts[0] % step) / unit, decimals=decimals)
     # A step such as a third has no last decimal.
-    step = float(np.ptp(distinct) / np.round(np.ptp(distinct) / np.diff(distinct).min()))
-    if len(distinct) >= _LEAST_FOR_STEP and _is_whole(distinct / step, 4 * rounding / step):
-        return Scale(step=step)
+    spacing = float(np.ptp(distinct) / np.round(np.ptp(distinct) / np.diff(distinct).min()))
+    if len(distinct) >= _LEAST_FOR_STEP and _is_whole(distinct / spacing, 4 * rounding / spacing):
+        return Scale(step=spacing)
     return Scale()
 
 
@@ -82,4 +82,6 @@ def find_scale(values: Values, lower: float, upper: float, epsilon: float) -> Sc
         upper = scale.rounded(np.array(upper - scale.step / 2 + slack)).item()
     # Where no value stands alone, a new row is unlikely to bring a new one (Good 1953).
     has_levels = counts.min() > 1 and len(distinct) <= min(_MOST_LEVELS, len(values) / _ROWS_A_LEVEL)
+    # Counts that fill most of their range have no levels: a value that is missing among them is so by chance.
+    has_levels &= len(distinct) < _LEAST_FOR_STEP or np.ptp(distinct) >= 2 * len(distinct) * scale.step
     return scale._replace(lower=float(lower), upper=float(upper), levels=tuple(distinct.tolist()) if has_levels else ())

@@ -51,7 +51,7 @@ def learnt_table(model: Any, request: Request) -> Any:
     if request.given is not None:
         return pairs(request.given, model.sample(request.key, _MOST_POINTS))
     report = model.report
-    measures = {
+    measures: dict[str, tuple[Any, Any, Any, float]] = {
         "shift of the mean (standard deviations)": (report.columns, report.mean_shift, 0, 0),
         "ratio of standard deviations": (report.columns, report.deviation_ratio, 0, 1),
         "Kolmogorov-Smirnov distance": (report.columns, report.distance, 0, 0),

@@ -69,6 +69,9 @@ def test_predictions_obey_the_rules(model, key):
     found = model.predict({"sand": [20.0, 31.5], "silt": [30.0, 22.2], "depth": [100, 500]}, key=key)
     np.testing.assert_allclose(found.mean().clay, [50, 46.3], atol=0.1 + 1e-9)
     assert found.mean().blows.isna().tolist() == [False, True]
+    assert model.predict({"sand": [20.0]}, key=key).mean()[["silt", "clay"]].sum(axis=1)[0] == pytest.approx(
+        80, abs=0.2
+    )
     with pytest.raises(jaxent.InputError, match="rules"):
         model.sample(key, 10, given={"sand": 60.0, "clay": 60.0})
 
@@ -86,6 +89,7 @@ def test_scattered_gaps_cost_no_rows(key, seed):
     assert_within(rows.y.mean(), x.mean(), 0.3 / np.sqrt(ROWS / 2))
 
 
+@pytest.mark.slow
 def test_rules_hold_under_jit(table, key):
     model = plom.fit(table[[*SHARES, "plastic", "liquid"]].to_numpy(), key=key)
     rows = np.asarray(jax.jit(lambda model, key: model.sample(key, 2000))(model, key))
