@@ -21,7 +21,11 @@ from jaxent.plom.table import Layout
 
 _PILE_SHARE = 0.05
 _LEAST_PILE = 5
+_SPREAD_TOLERANCE = 0.03
+_REACHES = (0.06, 8.0)
+_REACH_FACTOR = 1.25
 _RANKS_MOVED = 2.5
+_SHARE_MOVED = 0.025
 _WIDE_GAP = 0.2  # In deviations.
 
 
@@ -56,15 +60,16 @@ def smoothed(values: np.ndarray) -> np.ndarray:
     A line through every one of them would copy their chance clusters. Ties, wide gaps and the ends stay.
     """
     ranks = np.arange(len(values))
+    most = min(_RANKS_MOVED, _SHARE_MOVED * len(values))
     gaps = np.diff(values)
     stays = (gaps == 0) | (gaps > _WIDE_GAP * values.std())
-    kept = np.append(stays, True) | np.append(True, stays) | (np.minimum(ranks, ranks[::-1]) <= _RANKS_MOVED)
+    kept = np.append(stays, True) | np.append(True, stays) | (np.minimum(ranks, ranks[::-1]) <= most)
     pieces = [(first, last) for first, last in itertools.pairwise(np.flatnonzero(kept)) if last > first + 1]
     while pieces:
         first, last = pieces.pop()
         piece = values[first : last + 1]
         moved = np.abs((piece - piece[0]) / (piece[-1] - piece[0]) * (last - first) - np.arange(len(piece)))
-        if moved.max() > _RANKS_MOVED:
+        if moved.max() > most:
             middle = first + int(moved.argmax())
             kept[middle] = True
             pieces += [(first, middle), (middle, last)]
@@ -126,9 +131,12 @@ def calibrated(column: Column, scores: np.ndarray) -> Column:
     places = (np.arange(count) + 0.5) * len(scores) / count - 0.5
     knots = np.interp(places, np.arange(len(scores)), np.sort(scores))
     column = dataclasses.replace(column, knots=knots + 1e-9 * normal_scores(count))  # No two may be equal.
-    # With very few rows, full tails would widen the column.
-    while column.reach > 0.1 and column.from_scores(scores, np).std() > 1.03 * column.values.std():
-        column = dataclasses.replace(column, reach=column.reach / 2)
+    spread = lambda column: column.from_scores(scores, np).std() / column.values.std()
+    # A far outlier's ramp would narrow the column. With very few rows, full tails would widen it.
+    while column.reach < _REACHES[1] and spread(column) < 1 - _SPREAD_TOLERANCE:
+        column = dataclasses.replace(column, reach=column.reach * _REACH_FACTOR)
+    while column.reach > _REACHES[0] and spread(column) > 1 + _SPREAD_TOLERANCE:
+        column = dataclasses.replace(column, reach=column.reach / _REACH_FACTOR)
     return column
 
 

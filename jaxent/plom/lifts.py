@@ -50,7 +50,9 @@ def _lift(study: Study, inputs: tuple[int, ...], target: int, pilot: Regression,
     surface = regression.surface()
     predicted = regression.warp.backward(regression.warp.forward(learner.values) - regression.residuals)
     rank_error = np.std(rankdata(predicted) - rankdata(learner.values)) / np.std(rankdata(learner.values))
-    is_exact = bool(regression.error < EXACT_ERROR and rank_error < _EXACT_RANKS and not has_piles(learner.values))
+    is_exact = bool(
+        regression.usual_error < EXACT_ERROR and rank_error < _EXACT_RANKS and not has_piles(learner.values)
+    )
     residuals = regression.warp.forward(table[target]) - surface(regression.features(table))
     # The surface leans towards the rows that it saw, so theirs are the residuals of leaving each out.
     seen = {row.tobytes(): e for row, e in zip(np.column_stack(learner.parts), regression.residuals, strict=True)}
@@ -90,10 +92,10 @@ def find_lifts(
         if not inputs or len(rows) < _LEAST_ROWS or not np.ptp(study.given.rows[rows[:PILOT_ROWS], target]):
             return False
         pilot = study.pilot(inputs, target, rows, quick=most_error > EXACT_ERROR and study.width > _WIDE)
-        if pilot.error < most_error:
+        if pilot.usual_error < most_error:
             found.append(_lift(study, inputs, target, pilot, given))
             left[:] = inputs
-        return pilot.error < most_error
+        return pilot.usual_error < most_error
 
     candidates = [j for j, error in errors.items() if not error > 2 * EXACT_ERROR]
     failures = 0

@@ -34,6 +34,7 @@ _ROUGH_ERROR = 0.2  # In deviations. Above it a rougher covariance is tried, and
 _SHARP_LOWEST = (0.03, 1e-4, 1e-13)
 _SHARP_HIGHEST = (1e4, 1e6, 4.0)
 _IDLE_LENGTH = 30.0  # An input with a longer length has no effect to speak of.
+_LONE_SHARE = 0.03
 _OPTIMISM = 2.0
 """Leave-one-out errors flatter a covariance that was fitted to the same rows: by this many times the share of its
 parameters among those rows. Akaike's criterion has 1, for a model that is right."""
@@ -69,6 +70,8 @@ class Regression(NamedTuple):
     """Those that the process expects of the residuals."""
     error: float
     """The root mean square of the residuals in the target's own scale, over its standard deviation."""
+    usual_error: float
+    """The same, unless a few lone rows decide it: at most twice that of all the other rows."""
 
     @property
     def covariance(self) -> Family:
@@ -197,14 +200,16 @@ class Learner(NamedTuple):
         residuals, variances = (np.array(part, float)[: len(values[:most])] for part in left_out)
         active = np.sum(parameters[: inputs.shape[1]] < np.log(_IDLE_LENGTH)) + 1
         residuals[: SIZES[0]] *= 1 + _OPTIMISM * active / len(residuals[: SIZES[0]])
-        found = Regression(features, warp, posterior, residuals, variances, np.nan)
+        found = Regression(features, warp, posterior, residuals, variances, np.nan, np.nan)
         if len(values) > most:
             mean, variance = _moments(posterior, inputs[most:])
             residuals = np.concatenate([residuals, values[most:] - mean])
             variances = np.concatenate([variances, variance + found.nugget])
         errors = self.values - warp.backward(values - residuals)
-        error = float(np.sqrt(np.mean(errors**2)) / (self.values.std() or 1))
-        return found._replace(residuals=residuals, variances=variances, error=error)
+        squares = np.sort(errors**2) / (self.values.var() or 1)
+        error = float(np.sqrt(squares.mean()))
+        usual = min(error, 2 * float(np.sqrt(squares[: len(squares) - int(_LONE_SHARE * len(squares))].mean())))
+        return found._replace(residuals=residuals, variances=variances, error=error, usual_error=usual)
 
     def search(self, choice: Choice, quick: bool = False) -> Regression:
         """The best of a few regressions on the first rows, or if `quick` the one that is usually best."""

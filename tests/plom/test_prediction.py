@@ -152,3 +152,10 @@ def test_a_model_without_its_table_says_how_to_predict(key):
     model = stored_model("table")
     with pytest.raises(jaxent.InputError, match="Fit it again"):
         model.predict({model.columns[0]: [1.0]}, key=key)
+
+
+def test_a_lone_row_does_not_hide_an_equation(key, seed):
+    x = np.append(np.random.default_rng(seed).uniform(-1, 1, 99), 3)
+    rows = plom.fit(np.column_stack([x, np.cos(3 * x)]), key=key).sample(key, 2000)
+    rows = rows[np.abs(rows[:, 0]) < 1]
+    assert np.std(rows[:, 1] - np.cos(3 * rows[:, 0])) < 0.02 * rows[:, 1].std()
