@@ -30,8 +30,8 @@ SIZES = (256, 512, 1024)
 PILOT_ROWS = SIZES[0]
 WIDTHS = (8, 12, 16, 24, 32)
 _ROUGH_ERROR = 0.2  # In deviations. Above it a rougher covariance is tried, and below it a smoother one.
-# The length, variance and noise that float64 can resolve.
-_SHARP_LOWEST = (0.03, 1e-4, 1e-13)
+# The length, variance and noise that float64 can resolve. With less noise, rounding adds errors that intervals miss.
+_SHARP_LOWEST = (0.03, 1e-4, 1e-10)
 _SHARP_HIGHEST = (1e4, 1e6, 4.0)
 _IDLE_LENGTH = 30.0  # An input with a longer length has no effect to speak of.
 _LONE_SHARE = 0.03

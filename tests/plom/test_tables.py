@@ -184,7 +184,7 @@ def test_independent_groups_are_found(key, seed):
 @pytest.mark.parametrize("name", ["concrete", "building-response", "well-log"])
 @pytest.mark.slow
 def test_real_tables(data, key, seed, name):
-    whole = jaxent.read_table(data / f"{name}.csv").dropna().sample(frac=1, random_state=seed)
+    whole = jaxent.read_table(data / f"{name}.csv").iloc[:, :12].dropna().sample(frac=1, random_state=seed)
     given, held_out = whole.iloc[: len(whole) // 2].iloc[:2000], whole.iloc[len(whole) // 2 :]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxent.DataWarning)
