@@ -28,6 +28,8 @@ from jaxent.plom.steps import Scale
 from jaxent.plom.study import study_of
 from jaxent.plom.table import MOST_COLUMNS, Layout, clean
 
+_DRAWS_A_ROW = 50  # One outlier may decide a column's spread, and its share is only as sure as its draws are many.
+_LARGEST_POOL = 100_000
 _LEAST_POSSIBLE = 0.02  # The share of generated rows that must obey the rules.
 _POOL = 20_000  # Generated rows on which the marginals, and the user's constraints, are fitted.
 
@@ -110,7 +112,10 @@ def fit(
 
     tilt = None
     if choices.holds_moments and (bounds is not None or constraints != "moments"):
-        pool = generator.at_least(keys[2], min(_POOL, 200 * len(rows)))
+        size = min(_POOL, 200 * len(rows))
+        pool = generator.at_least(
+            keys[2], size if is_reduced else max(size, min(_DRAWS_A_ROW * len(rows), _LARGEST_POOL))
+        )
         assembly = assembly.calibrated(pool)
         tilt = None if constraints == "moments" else _fit_tilt(constraints, assembly, pool, layout, notes)
     if isinstance(generator, Generator) and not choices.holds_moments:

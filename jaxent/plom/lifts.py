@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 
 from jaxent.plom.columns import has_piles, tied_scores
 from jaxent.plom.features import Features, Given, Parts
-from jaxent.plom.regression import PILOT_ROWS, Regression, Surface
+from jaxent.plom.regression import LONE_SHARE, PILOT_ROWS, Regression, Surface
 from jaxent.plom.study import Study
 from jaxent.plom.warps import Numbers, Values, Warp
 
@@ -61,6 +61,7 @@ def _lift(study: Study, inputs: tuple[int, ...], target: int, pilot: Regression,
     others = np.where(is_real, residuals, np.resize(regression.residuals, len(residuals)))
     residuals = np.array([seen.get(row.tobytes(), e) for row, e in zip(np.column_stack(table), others, strict=True)])
     if is_exact:  # Only the share that is noise belongs to the column. The rest is the surface's own error.
+        residuals = np.clip(residuals, *np.quantile(residuals, [LONE_SHARE, 1 - LONE_SHARE]))
         residuals *= np.sqrt(min(regression.noise / np.median(regression.variances), 1))
     latent = tied_scores(residuals)
     lift = Lift(target, is_exact, regression.features, surface, regression.warp, np.sort(latent), np.sort(residuals))

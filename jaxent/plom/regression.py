@@ -34,7 +34,7 @@ _ROUGH_ERROR = 0.2  # In deviations. Above it a rougher covariance is tried, and
 _SHARP_LOWEST = (0.03, 1e-4, 1e-10)
 _SHARP_HIGHEST = (1e4, 1e6, 4.0)
 _IDLE_LENGTH = 30.0  # An input with a longer length has no effect to speak of.
-_LONE_SHARE = 0.03
+LONE_SHARE = 0.03  # Of the rows. This many may lie so far from the rest that nothing predicts them.
 _OPTIMISM = 2.0
 """Leave-one-out errors flatter a covariance that was fitted to the same rows: by this many times the share of its
 parameters among those rows. Akaike's criterion has 1, for a model that is right."""
@@ -208,7 +208,7 @@ class Learner(NamedTuple):
         errors = self.values - warp.backward(values - residuals)
         squares = np.sort(errors**2) / (self.values.var() or 1)
         error = float(np.sqrt(squares.mean()))
-        usual = min(error, 2 * float(np.sqrt(squares[: len(squares) - int(_LONE_SHARE * len(squares))].mean())))
+        usual = min(error, 2 * float(np.sqrt(squares[: len(squares) - int(LONE_SHARE * len(squares))].mean())))
         return found._replace(residuals=residuals, variances=variances, error=error, usual_error=usual)
 
     def search(self, choice: Choice, quick: bool = False) -> Regression:

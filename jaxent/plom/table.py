@@ -149,7 +149,7 @@ def _from_frame(frame: Any, keep: Collection[Any], notes: list[str]) -> tuple[np
             left_out.append(plain(name))
             continue
         kept.append(j)
-        if name not in keep and counts_the_rows(column):
+        if name not in keep and len(column) >= LEAST_ROWS and counts_the_rows(column):
             notes.append(
                 notify(
                     f"The column {name!r} holds consecutive numbers, and is learnt as a quantity. "
