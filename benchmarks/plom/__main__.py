@@ -94,7 +94,7 @@ def main(parts: list[str]) -> None:
     if "memory" in parts:
         for rows in (17_500, 35_000, 70_000):
             print(alone("cost", rows, 9, 1, {"warmup": 1}), flush=True)
-        for rows in (50_000, 100_000, 200_000):
+        for rows in (25_000, 100_000):
             print(alone("default_memory", rows), flush=True)
 
 
