@@ -14,6 +14,7 @@ from jaxent._base.compiling import compiled
 from jaxent._base.errors import ConvergenceError
 from jaxent._base.precision import matmul
 from jaxent._base.sharding import across, distribute
+from jaxent.engine.random import key_from
 from jaxent.plom.manifold import Manifold
 from jaxent.plom.reduced import Replicas
 
@@ -68,7 +69,7 @@ class Generator(eqx.Module):
         parts = []
         for manifold, replicas in zip(self.manifolds, self._start(key), strict=True):
             rows = jax.lax.scan(lambda replicas, _: replicas.move(), replicas, length=rounds)[1]
-            rows = jax.random.permutation(jax.random.wrap_key_data(replicas.key), rows.reshape(rounds * self.batch, -1))
+            rows = jax.random.permutation(key_from(replicas.key), rows.reshape(rounds * self.batch, -1))
             parts.append(manifold.mean[None] + matmul(rows, jnp.asarray(manifold.loadings, rows.dtype)))
         return jnp.concatenate(parts, axis=1)[:, np.array(self.places)]
 

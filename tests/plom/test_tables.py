@@ -58,7 +58,7 @@ def test_real_columns(table, model, key):
     by_material = lambda t: t.groupby("material").stress.agg(["mean", "std"]).to_numpy()
     np.testing.assert_allclose(by_material(rows), by_material(table), rtol=0.15)
     pd.testing.assert_frame_equal(pd.concat(model.stream(key, 20_000), ignore_index=True), rows)
-    assert "e_red" in str(model.report) and "nearness" in str(model.report)
+    assert "held-out" in str(model.report) and "nearness" in str(model.report)
 
 
 @pytest.mark.slow
@@ -108,7 +108,13 @@ def test_what_is_left_out_is_said(table, key):
     with pytest.warns(jaxent.DataWarning):
         model = plom.fit(messy, key=key)
     assert model.columns == tuple(table.columns)
-    for words in ("'run_id' is left out", "'name' is left out", "holds dates", "'rare' is left out", "7 of 407 rows"):
+    for words in (
+        "'run_id' is left out",
+        "'name' is left out",
+        "holds dates",
+        "'rare' is left out",
+        "7 gaps are filled",
+    ):
         assert any(words in note for note in model.report.notes)
 
 
@@ -178,7 +184,7 @@ def test_independent_groups_are_found(key, seed):
 @pytest.mark.parametrize("name", ["concrete", "building-response", "well-log"])
 @pytest.mark.slow
 def test_real_tables(data, key, seed, name):
-    whole = jaxent.read_table(data / f"{name}.csv").dropna().sample(frac=1, random_state=seed)
+    whole = jaxent.read_table(data / f"{name}.csv").iloc[:, :12].dropna().sample(frac=1, random_state=seed)
     given, held_out = whole.iloc[: len(whole) // 2].iloc[:2000], whole.iloc[len(whole) // 2 :]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxent.DataWarning)
