@@ -3,8 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 CUDA := $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo ,cuda)
+OLDEST_JAX := $(shell sed -n 's/^ *"jax>=\([0-9.]*\).*/\1/p' pyproject.toml)
+NEW_PYTHON := $(shell command -v python3.14 || command -v python3.13 || command -v python3.12)
+TEST_TOOLS := hypothesis pytest pytest-xdist
 
-.PHONY: demo test test-slow check release-check gpu-check gpu-counts bench papers lock
+.PHONY: demo test test-slow check release-check versions-check gpu-check gpu-counts bench papers lock
 
 demo: $(VENV)/.with-plot
 	$(BIN)/jaxent demo
@@ -23,6 +26,13 @@ check: $(VENV)/.with-dev
 # What needs processes of its own: the manual's code, the notebooks, several hosts, and clean installations.
 release-check: $(VENV)/.with-dev
 	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2 tests/release
+
+# The lock gives each Python one JAX. These are the two ends of what the package allows.
+VERSIONED_TESTS := tests/base tests/engine tests/maxent/test_gradients.py
+
+versions-check: $(VENV)-oldest/.ready $(VENV)-newest/.ready
+	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile -m "not slow" $(VERSIONED_TESTS)
+	$(VENV)-newest/bin/pytest -n 2 --dist loadfile -m "not slow" $(VERSIONED_TESTS)
 
 # XLA's real GPU compiler runs without a GPU. Its 1.2 GB get an environment of their own.
 gpu-check: $(VENV)-gpu/.ready
@@ -49,6 +59,18 @@ $(BIN)/python:
 
 $(VENV)/.with-%: pyproject.toml requirements.lock | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable '.[$*$(CUDA)]'
+	touch $@
+
+$(VENV)-oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install --quiet --editable '.[arviz,numpyro]' $(TEST_TOOLS) \
+		jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)
+	touch $@
+
+$(VENV)-newest/.ready: pyproject.toml
+	$(if $(NEW_PYTHON),$(NEW_PYTHON) -m venv $(VENV)-newest,\
+		micromamba create --quiet --yes --prefix $(abspath $(VENV)-newest) --channel conda-forge python=3.13 pip)
+	$(VENV)-newest/bin/python -m pip install --quiet --editable '.[arviz,numpyro]' $(TEST_TOOLS)
 	touch $@
 
 $(VENV)-gpu/.ready: pyproject.toml requirements.lock

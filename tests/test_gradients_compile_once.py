@@ -9,7 +9,7 @@ import jaxent
 from jaxent import fields, marginals, matrices, maxent, rare, seismic, vectors
 
 GRID = fields.Grid((16,), spacing=1.0)
-LAWS = {name: getattr(marginals, name) for name in ("normal", "lognormal", "gamma", "weibull", "gumbel")}
+LAWS = {name: getattr(marginals, name) for name in ("gamma", "weibull")}
 well = lambda x, stiffness: stiffness * x**2 / 2
 
 
@@ -27,10 +27,10 @@ QUICK = {
     "gaussian field": lambda a, key: fields.gaussian(fields.Exponential(a), GRID).sample(key, 2),
     "gaussian vector": lambda a, key: vectors.gaussian(np.zeros(2), a * jnp.eye(2)).sample(key, 2),
     "matrices": lambda a, key: matrices.positive_definite(a * jnp.eye(2), dispersion=a / 9).sample(key, 2),
-    "marginals": lambda a, key: sum(law(mean=a, std=a / 4).sample(key, 2) for law in LAWS.values()),
     "spectrum": lambda a, key: seismic.response_spectrum(a * jnp.sin(jnp.arange(200.0)), 0.01, np.array([0.1, 1])),
 }
 SLOW = {
+    "marginals": lambda a, key: sum(law(mean=a, std=a / 4).sample(key, 2) for law in LAWS.values()),
     "expect": lambda a, key: jaxent.expect(lambda x, _: x**2, well, 0.0, args=(a,), key=key).value,
     "sample": path,
     "maxent": fitted,

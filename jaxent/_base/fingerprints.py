@@ -83,7 +83,7 @@ def _data(value: Array | np.ndarray) -> Hashable:
         return object()
     if isinstance(value, Array):  # It cannot change.
         return _Same(value)
-    return hashlib.sha256(np.ascontiguousarray(value)).digest()
+    return hashlib.sha256(np.asarray(value).tobytes()).digest()
 
 
 def _rule(operation: core.JaxprEqn, order: int) -> Hashable:
@@ -92,9 +92,8 @@ def _rule(operation: core.JaxprEqn, order: int) -> Hashable:
         return None
     inputs = [atom.aval for atom in operation.invars]
     arguments = range(operation.params["num_consts"], len(inputs))
-    moving = [place for place in arguments if jnp.issubdtype(inputs[place].dtype, jnp.inexact)]
-
     is_real = lambda array: jnp.issubdtype(array.dtype, jnp.inexact)
+    moving = [place for place in arguments if is_real(inputs[place])]
     is_forward = operation.primitive.name == "custom_jvp_call"
     outputs = [variable.aval for variable in operation.outvars if is_real(variable.aval)]
     changes = [inputs[place] for place in moving] if is_forward else outputs

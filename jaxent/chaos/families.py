@@ -6,6 +6,7 @@ functions. Those get Hermite polynomials in its normal score.
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -68,4 +69,6 @@ def family_of(law: Marginal, degree: int, terms: int) -> Family:
             rows.append(following / couplings[-1])
     if len(centres) <= degree:
         raise InputError(f"An input takes only {len(centres)} values, so `degree` must be below that.")
-    return Family(law, *map(to_device, (centres, couplings, mean, std)), bool(by_score))  # type: ignore[call-arg, arg-type]
+    with jax.ensure_compile_time_eval():  # `rule` reads them on the host, inside a user's `jit` too.
+        arrays = [to_device(values) for values in (centres, couplings, mean, std)]
+    return Family(law, arrays[0], arrays[1], arrays[2], arrays[3], bool(by_score))

@@ -26,6 +26,8 @@ _ARITHMETIC_MARGIN = 32
 """And also so many units in the last place of the largest spread."""
 _SKEWNESS_AT_TOLERANCE = 10
 """A probability p has a skewness of 1 / √p. Its residual may be at most so many tolerances, as a share of p."""
+_CONSTANT_STRICTNESS = (1e15, 1e3)
+"""A feature that has not varied must equal its target: exactly if it is zero, and otherwise to about five digits."""
 
 
 class Inverse(NamedTuple):
@@ -56,11 +58,13 @@ class Moments(NamedTuple):
     """What rounding has cut from `mean`."""
     skewness: Array | float = 0.0
     """It is needed only of features that jump."""
+    is_constant: Array | bool = False
 
     @property
     def strictness(self) -> Array:
         """A rare event's standard deviation is far above its probability, so its tolerance is divided by this."""
-        return jnp.fmax(jnp.abs(self.skewness) / _SKEWNESS_AT_TOLERANCE, 1).astype(self.mean.dtype)
+        by_skewness = jnp.fmax(jnp.abs(self.skewness) / _SKEWNESS_AT_TOLERANCE, 1).astype(self.mean.dtype)
+        return jnp.where(self.is_constant, jnp.where(self.mean == 0, *_CONSTANT_STRICTNESS), by_skewness)
 
 
 def root_mean_square(rows: Float[Array, "features points"]) -> Float[Array, " features"]:
@@ -69,9 +73,12 @@ def root_mean_square(rows: Float[Array, "features points"]) -> Float[Array, " fe
     return largest * jnp.sqrt(jnp.mean((rows / largest[:, None]) ** 2, axis=1))
 
 
+def is_constant(mean: Array, deviation: Array) -> Array:
+    return ~(deviation > 4 * jnp.finfo(mean.dtype).eps * jnp.abs(mean))
+
+
 def unit_of(mean: Array, deviation: Array) -> Array:
-    least = 4 * jnp.finfo(mean.dtype).eps * jnp.abs(mean)
-    return jnp.where(deviation > least, deviation, jnp.where(mean == 0, 1, jnp.abs(mean)))
+    return jnp.where(is_constant(mean, deviation), jnp.where(mean == 0, 1, jnp.abs(mean)), deviation)
 
 
 def principal_axes(rows: Float[Array, "features points"]) -> Float[Array, "axes features"]:

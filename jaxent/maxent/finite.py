@@ -17,6 +17,7 @@ from jaxent.maxent.curvature import (
     Factored,
     Moments,
     Stored,
+    is_constant,
     principal_axes,
     root_mean_square,
     unit_of,
@@ -92,5 +93,6 @@ def _measure(source: Finite, multipliers: Array) -> tuple[Finite, Moments]:
     else:
         curvature = Stored(rows)
     zeros = jnp.zeros_like(unit)
-    moments = Moments(mean, unit, zeros, zeros[:, None], curvature, remainder, source.leaps / unit)
+    constant = is_constant(mean, jnp.maximum(spread, least))
+    moments = Moments(mean, unit, zeros, zeros[:, None], curvature, remainder, source.leaps / unit, constant)
     return eqx.tree_at(lambda source: source.multipliers, source, multipliers), moments

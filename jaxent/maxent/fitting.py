@@ -106,7 +106,7 @@ def fit(
     law = dataclasses.replace(law, mesh=mesh_of(devices), has_jumps=has_jumps(constant(frozen), space.start))
     if law.has_jumps and space.size == 1:
         law = dataclasses.replace(law, mesh=None)
-        solution, ensemble = solve_on_a_grid(law, fixed, settings.tolerance, inequalities, key, chains)
+        solution, ensemble = solve_on_a_grid(law, fixed, jnp.asarray(settings.tolerance), inequalities, key, chains)
     else:
         with checkpointing(checkpoint, (law, fixed, settings, key, chains)):
             first = _first_sample(law, fixed, settings, key, chains, base is not None)
@@ -163,12 +163,10 @@ def _verdict(solution: Solution, law: Tilted, position: Vectors) -> Array:
     """The solver's, unless it could not see what the features do."""
     points = jax.vmap(law.space.point)(position.T)
     changes = far_changes(lambda x: jnp.append(flatten(law.real_features(x)), 0), points)
-    is_constant = solution.moments.stderr == 0
+    is_constant = jnp.asarray(solution.moments.is_constant)
     is_unreached = jnp.any(is_constant & (solution.step.residual != 0) & (changes != 0).any(1)) & ~solution.is_met
     verdict = jnp.where(is_unreached, Verdict.UNREACHED.value, solution.verdict)
     if law.has_jumps:  # Indicators that sum to one on the support need not do so beyond it.
         return verdict
-    # A law that has collapsed in pursuit of impossible targets makes any features look dependent.
-    is_open = solution.is_met | (solution.verdict == Verdict.DEPENDENT) | (solution.verdict == Verdict.STALLED)
-    is_hidden = is_open & is_lost(solution, jnp.where(is_constant[:, None], 0, changes))
+    is_hidden = is_lost(solution, jnp.where(is_constant[:, None], 0, changes))
     return jnp.where(is_hidden, Verdict.PRECISION.value, verdict)

@@ -139,6 +139,7 @@ def newton_step(
     unseen = inverse.unseen(residual[:, None])[:, 0]
     slack = jnp.minimum(constraints.slack / unit, _LARGEST_SLACK)
     excused = jnp.where(jnp.sum(unseen**2) <= jnp.sum(jnp.abs(unseen) * slack), unseen, 0)
+    excused = jnp.where(moments.is_constant, 0, excused)
     squared = lambda step: jnp.maximum(jnp.sum(step * curvature.times(step[:, None])[:, 0]), 0)
     wanted = squared(newton)
     share = jnp.minimum(radius * jax.lax.rsqrt(wanted), 1)
@@ -168,7 +169,7 @@ def newton_step(
         allowed=jnp.where(wanted > radius**2, wanted, length),
         residual=residual - excused,
         free=binding,
-        unseen=unseen - excused,
+        unseen=jnp.where(moments.is_constant, residual, unseen - excused),
         proper=proper,
         excused=jnp.abs(excused).max(),
     )

@@ -60,7 +60,7 @@ def solve_on_a_grid(
     law: Tilted, constraints: Constraints, tolerance: Array, inequalities: bool, key: PRNGKeyArray, chains: int
 ) -> tuple[Solution, Ensemble]:
     """The solution, and chains that draw from it."""
-    settings = Settings(_FINER * tolerance, np.float32(_STATES), np.float32(math.inf))
+    settings = Settings(_FINER * tolerance, *jax.device_put((np.float32(_STATES), np.float32(math.inf))))
     run = lambda source: solve(constraints, source.measure(source.multipliers), settings, inequalities=inequalities)
 
     def refine(old: _Round) -> _Round:

@@ -105,7 +105,7 @@ def make_report(solution: Solution, constraints: Constraints, like: Any) -> Repo
         Verdict.INFEASIBLE: jnp.abs(multipliers) * moments.unit * (1 + misfit),
         Verdict.SPREADING: (moments.stderr > 0).astype(misfit.dtype),
         Verdict.PRECISION: step.free.astype(misfit.dtype),
-        Verdict.UNREACHED: jnp.where(moments.stderr > 0, 0, jnp.sign(misfit)),
+        Verdict.UNREACHED: jnp.where(moments.is_constant, jnp.sign(misfit), 0),
         Verdict.BUDGET: (moments.strictness * moments.stderr / moments.unit) ** 4,
     }
     blame = jnp.select([verdict == code for code in blames], list(blames.values()), misfit**2)

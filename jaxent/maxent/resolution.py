@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxent.engine.state import Flag
-from jaxent.maxent.solver import Solution
+from jaxent.maxent.solver import Solution, Verdict
 
 _LINES = 64
 _REACH = (4.0, 4096.0)
@@ -45,4 +45,6 @@ def is_lost(solution: Solution, changes: Float[Array, "features lines"]) -> Flag
     rows = jnp.where(jnp.isfinite(rows).all(0, keepdims=True), rows, 0)
     rows = rows / jnp.maximum(jnp.abs(rows).max(0, keepdims=True), 1)
     hidden = moments.curvature.inverse(solution.step.free).unseen(rows)
-    return jnp.any(jnp.linalg.norm(hidden, axis=0) > _LARGEST_HIDDEN_SHARE * jnp.linalg.norm(rows, axis=0))
+    # A law that has collapsed in pursuit of impossible targets makes any features look dependent.
+    is_open = solution.is_met | (solution.verdict == Verdict.DEPENDENT) | (solution.verdict == Verdict.STALLED)
+    return is_open & jnp.any(jnp.linalg.norm(hidden, axis=0) > _LARGEST_HIDDEN_SHARE * jnp.linalg.norm(rows, axis=0))

@@ -20,7 +20,11 @@ from jaxent.maxent.curvature import root_mean_square
 from jaxent.maxent.tilted import Tilted
 
 _PAIRS = 32
-_ITERATIONS = 120
+_BLOCK = 60
+"""Iterations. They cross about nine orders of magnitude."""
+_MOST_BLOCKS = 8
+_SETTLED = 0.1
+"""The search ends when a block moves no centre by this share of its width, and no width by this share."""
 
 
 class _Search(NamedTuple):
@@ -66,6 +70,14 @@ def erect(law: Tilted, constraints: Constraints) -> Tilted:
     width = 0.1 * jnp.maximum(jnp.abs(origin), 1)
     shape, stride = jnp.stack([origin, jnp.log(width)]), jnp.stack([width / 4, jnp.full_like(width, 0.3)])
     start = _Search(shape, stride, jnp.zeros_like(shape), shape, shape, jnp.asarray(jnp.inf, origin.dtype))
-    centre, log_width = jax.lax.fori_loop(0, _ITERATIONS, iterate, start).best
+
+    def block(state: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+        old, blocks, _ = state
+        new = jax.lax.fori_loop(0, _BLOCK, iterate, old)
+        moved = jnp.abs(new.shape - old.shape) / jnp.stack([jnp.exp(new.shape[1]), jnp.ones_like(width)])
+        return new, blocks + 1, (moved.max() > _SETTLED) & (blocks + 1 < _MOST_BLOCKS)
+
+    last = jax.lax.while_loop(lambda state: state[2], block, (start, jnp.int32(0), jnp.ones((), bool)))[0]
+    centre, log_width = last.best
     law = law.at(law.multipliers.at[-1].set(1))
     return eqx.tree_at(lambda law: (law.centre, law.width), law, (centre, jnp.exp(log_width)))

@@ -142,7 +142,7 @@ def _decide(
     tolerance = jnp.asarray(settings.tolerance, radius.dtype)
     count = jnp.maximum(step.free.sum(), 1).astype(radius.dtype)
     worst = jnp.abs(step.residual * moments.strictness).max()
-    errors = jnp.where(constraints.fixed, 0, moments.strictness * moments.stderr / moments.unit)
+    errors = jnp.where(constraints.fixed | moments.is_constant, 0, moments.strictness * moments.stderr / moments.unit)
     errors = jnp.maximum(errors, _NEGLIGIBLE * tolerance)
     variance = errors.max() ** 2
     enough = variance * (tolerance / _largest_noise(errors)) ** 2
@@ -162,7 +162,7 @@ def _decide(
     direction = jnp.where(step.free, multipliers, 0)
     gap = jnp.sum(direction * (moments.mean - target))
     unseen = step.unseen / moments.unit
-    doubts = jnp.stack([gap > 20 + 5 * source.size, jnp.abs(step.unseen).max() > tolerance])
+    doubts = jnp.stack([gap > 20 + 5 * source.size, jnp.abs(step.unseen * moments.strictness).max() > tolerance])
     positive = lambda: source.lowest(jnp.stack([direction, unseen]), target) > 0
     infeasible, contradictory = doubts & jax.lax.cond(doubts.any(), positive, lambda: doubts)
     symptoms = {

@@ -34,6 +34,7 @@ from jaxent.maxent.curvature import (
     Factored,
     Moments,
     Recomputed,
+    is_constant,
     principal_axes,
     root_mean_square,
     unit_of,
@@ -171,7 +172,7 @@ def _open_sums(law: Tilted, warm_up: WarmUp, effort: Array) -> tuple[_Given, _Su
     states = jnp.ceil(effort / copies).astype(jnp.int32)
     deviations = values - centre[:, None]
     scale = unit_of(centre, root_mean_square(deviations))
-    is_factored = features <= min(LARGEST_FACTORED, warm_up.walk.chains.count // 2)
+    is_factored = features <= min(LARGEST_FACTORED, LARGEST_DENSE, warm_up.walk.chains.count // 2)
     axes = principal_axes(deviations / scale[:, None]) if is_factored else None
     given = _Given(law, centre, scale, axes, spacing, states, (4 if copies > 1 else 0) * spacing)
     zeros, hessian = jnp.zeros_like(values), jnp.zeros(shape, values.dtype)
@@ -221,7 +222,8 @@ def _close_sums(old: Warm, given: _Given, warm_up: WarmUp, sums: _Sums) -> tuple
     spread = sums.spread
     count = spread.states.astype(dtype) * held
     first, second, third = spread.powers / count
-    unit = unit_of(mean, given.scale * jnp.sqrt(jnp.maximum(second - first**2, 0)))
+    deviation = given.scale * jnp.sqrt(jnp.maximum(second - first**2, 0))
+    unit = unit_of(mean, deviation)
     to_units = given.scale / unit
     skewness = (third - 3 * first * second + 2 * first**3) * to_units**3 if given.law.has_jumps else 0.0
     scatter = (means - shift[:, None]) * to_units[:, None] / math.sqrt(chains * (chains - 1))
@@ -249,4 +251,5 @@ def _close_sums(old: Warm, given: _Given, warm_up: WarmUp, sums: _Sums) -> tuple
         settled,
         jnp.where(warm_up.settled, old.budget, 2 * old.budget),
     )
-    return distribute((source, Moments(mean, unit, stderr, scatter, curvature, remainder, skewness)), given.law.mesh)
+    moments = Moments(mean, unit, stderr, scatter, curvature, remainder, skewness, is_constant(mean, deviation))
+    return distribute((source, moments), given.law.mesh)
