@@ -108,6 +108,8 @@ KINDS = {
     "processes": "fields.waves:Processes",
     "motion model": "seismic.model:Model",
     "motion report": "seismic.model:Report",
+    "motion report in detail": "seismic.model:DetailedReport",
+    "motion intensities": "seismic.measures:Intensities",
     "motion features": "seismic.motions:MotionFeatures",
     "motion shaping": "seismic.motions:Shaping",
     "accept-reject": "marginals.rejection:Rejection",

@@ -8,14 +8,23 @@ import numpy as np
 from jax import Array
 from scipy import fft
 
-from jaxent._base.arrays import default_float, to_device
+from jaxent._base.arrays import to_device
+from jaxent._base.devices import per_device
 from jaxent._base.errors import InputError
+from jaxent.seismic.frequencies import falling_filters
 from jaxent.seismic.measures import GRAVITY
-from jaxent.seismic.motions import Shaping, shape_all
+from jaxent.seismic.motions import Shaping, shape_all, white_noise
 from jaxent.seismic.oscillators import Oscillators, spectra
 
-_ROUGH, _FINE = 12, 6  # Iterations of the filter: on an eighth of the noise, then on all of it.
+_ROUGH = 14  # Iterations of the filter on one batch of noise,
+_FINE = 5  # and then on all of them.
+_DRAWS = 1024  # Their mean spectrum is known to under 1%.
 _POWERS = (0.1, 8.0)
+
+
+def batch_size() -> int:
+    """Draws that are shaped at once. One size for every stage of a fit means one compilation."""
+    return per_device(128, 1024)
 
 
 class Base(NamedTuple):
@@ -34,19 +43,24 @@ def _power(gains: np.ndarray) -> float:
     return float(np.trapezoid(gains**2)) / (len(gains) - 1)
 
 
-def make_shaping(envelope: np.ndarray, gains: np.ndarray, size: int) -> Shaping:
+def make_shaping(std: np.ndarray, weights: np.ndarray, filters: np.ndarray, size: int) -> Shaping:
+    """Motions of the standard deviation `std` that end at rest, from (filters, steps) weights and their filters."""
+    steps = len(std)
     # The final velocity and displacement, as weights on a piecewise-linear acceleration.
-    steps = len(envelope)
-    velocity, displacement = np.ones(steps), np.arange(steps - 1.0, -1, -1)
-    velocity[[0, -1]], displacement[[0, -1]] = 0.5, ((steps - 1) / 2 - 1 / 6, 1 / 6)
-    filtered = lambda rows: fft.irfft(fft.rfft(rows, size) * gains, size)
+    velocity = np.ones(steps)
+    velocity[[0, -1]] = 0.5
+    displacement = np.arange(steps - 1.0, -1, -1)
+    displacement[[0, -1]] = ((steps - 1) / 2 - 1 / 6, 1 / 6)
+    filtered = lambda rows: fft.irfft(fft.rfft(rows, size) * filters, size)
+    impulses = fft.irfft(filters, size)
+    weights = weights / np.sqrt(np.sum(weights * (impulses @ impulses.T @ weights), axis=0))
     # Projecting the drifts out takes variance away, most of it near the ends. The envelope is raised to make up for it.
     lost = np.zeros(steps)
     for _ in range(6):
-        raised = envelope / np.sqrt(1 - np.minimum(lost, 0.5))
-        drifts = np.linalg.qr(filtered(raised * np.stack([velocity, displacement])).T)[0].T
-        lost = np.sum(filtered(drifts)[:, :steps] ** 2, axis=0) / _power(gains)
-    return Shaping(to_device(raised), to_device(gains), to_device(drifts))
+        raised = weights * std / np.sqrt(1 - np.minimum(lost, 0.5))
+        drifts = np.linalg.qr(filtered(raised * np.stack([velocity, displacement])[:, None]).sum(1).T)[0].T
+        lost = np.sum(np.sum(weights * filtered(drifts[:, None])[..., :steps], axis=1) ** 2, axis=0)
+    return Shaping(to_device(raised), to_device(filters), to_device(drifts))
 
 
 def filtered_base(
@@ -58,22 +72,28 @@ def filtered_base(
     key: Array,
     peak: float | None,
     arias: float | None,
+    fall: float,
 ) -> Base:
     """Noise whose filter is iterated against the spectrum.
 
     The power above the highest matched frequency follows `peak`, and the sharpness of the envelope follows `arias`.
     """
-    size, rough = 2 * fft.next_fast_len(math.ceil(len(envelope) / 2), real=True), _ROUGH * (2 if peak or arias else 1)
-    parts = list(jax.random.normal(key, (8, max(2**18 // size, 32), size), default_float()))
-    logs, frequencies = np.log(1 / periods[::-1]), np.log(np.maximum(fft.rfftfreq(size, dt), 1e-9))
+    size = 2 * fft.next_fast_len(math.ceil(len(envelope) / 2), real=True)
+    rough = _ROUGH * (2 if peak or arias else 1)
+    parts = [white_noise(part, (batch_size(), size)) for part in jax.random.split(key, max(_DRAWS // batch_size(), 1))]
+    logs = np.log(1 / periods[::-1])
+    frequencies = np.log(np.maximum(fft.rfftfreq(size, dt), 1e-9))
+    matched = np.clip(frequencies, logs[0], logs[-1])
     # Beyond the periods that are asked for, the power falls away on both sides.
     below, above = np.maximum(logs[0] - 0.1 - frequencies, 0), np.maximum(frequencies - logs[-1], 0)
     levels = first = psa * np.sqrt(periods)
     lift, power = 0.0, 1.0
     for iteration in range(rough + _FINE):
         logarithm = np.interp(frequencies, logs, np.log(levels[::-1])) - 2 * (below + above)
-        gains, shape = np.exp(logarithm + lift * np.minimum(above / 0.3, 1)), (envelope / envelope.max()) ** power
-        shaping, std = make_shaping(shape, gains, size), shape * math.sqrt(_power(gains))
+        gains = np.exp(logarithm + lift * np.minimum(above / 0.3, 1))
+        shape = (envelope / envelope.max()) ** power
+        std = shape * math.sqrt(_power(gains))
+        shaping = make_shaping(std, *falling_filters(shape, gains, matched, fall), size)
         motions = [shape_all(shaping, part) for part in (parts[:1] if iteration < rough else parts)]
         ratio = np.mean([np.asarray(spectra(oscillators, part), float) for part in motions], (0, 1)) / psa
         highest, intensity = np.abs(motions).max(2).mean(), math.pi * GRAVITY / 2 * np.trapezoid(std**2, dx=dt)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxent import maxent
 from jaxent._base.arrays import default_float, to_device
@@ -13,15 +14,23 @@ from jaxent._base.checks import check_choice, check_key, check_number, deliver
 from jaxent._base.compiling import inside_a_trace
 from jaxent._base.devices import per_device
 from jaxent._base.errors import ConvergenceError, InputError
-from jaxent.seismic.bases import filtered_base, white_base
-from jaxent.seismic.model import Model, Report
-from jaxent.seismic.motions import MotionFeatures, shape_all, white_potential
+from jaxent.seismic.bases import batch_size, filtered_base, white_base
+from jaxent.seismic.frequencies import FALLS, TYPICAL_FALL
+from jaxent.seismic.gaussian import gaussian_law
+from jaxent.seismic.measures import intensities
+from jaxent.seismic.model import DetailedReport, Model
+from jaxent.seismic.motions import MotionFeatures, shape_all, white_noise, white_potential
 from jaxent.seismic.oscillators import make_oscillators, spectra
-from jaxent.seismic.requests import interpolate, read_envelope, read_target, solve_periods
+from jaxent.seismic.requests import interpolate, read_envelope, read_like, read_target, solve_periods
 
-_STEPS_A_PERIOD, _PERIODS_A_RECORD = 4, 4
+_STEPS_A_PERIOD = 4
+_PERIODS_A_RECORD = 4
 _SPACING = 0.07  # Between the periods of the solve, in their logarithm: less than an oscillator's own bandwidth.
-_WINDOWS, _MOST_STEPS, _MATCH = 16, 100_000, 0.05
+_WINDOWS = 16
+_MOST_STEPS = 100_000
+_MATCH = 0.05  # The most by which the mean spectrum may miss the target at any given period.
+_CHECKED_DRAWS = 512
+_RIGID_PERIOD = 0.02  # Tables that have no row for zero start here or below, where the spectrum is the ground's peak.
 
 
 def _windows(variance: np.ndarray) -> np.ndarray:
@@ -46,14 +55,16 @@ def _targets(features: MotionFeatures, tolerance: float) -> dict[str, Any]:
 
 
 def fit(
-    periods: Any,
-    psa: Any,
+    periods: ArrayLike,
+    psa: ArrayLike,
     *,
     dt: float,
-    duration: float,
-    key: Array | None = None,
+    duration: float | None = None,
+    key: PRNGKeyArray | None = None,
     damping: float = 0.05,
     envelope: Any = None,
+    frequency_fall: float | None = None,
+    like: tuple[np.ndarray, float] | None = None,
     peak: float | None = None,
     arias: float | None = None,
     spread: float | None = None,
@@ -65,7 +76,15 @@ def fit(
 
     Args:
         periods: in seconds, in any order. Those from 4 `dt` to a quarter of `duration` can be matched.
+        psa: the pseudo-acceleration at each, in any unit. The motions have the same.
+        dt: the motions' time step in seconds.
+        duration: their length in seconds. With `like`, the default is the record's.
+        key: a JAX random key.
+        damping: the damping ratio of the spectrum.
         envelope: the shape of the standard deviation: a value for each step, or a function of time. Its level is found.
+        frequency_fall: the share by which the rate of upcrossings falls over the significant duration. The default,
+            0.3, is typical of real records. 0 keeps the frequency content level.
+        like: a record, as (acceleration, dt), from which to take the envelope and the fall.
         peak: the mean peak acceleration, in the unit of `psa`.
         arias: the mean Arias intensity in m/s, for a spectrum in g. The envelope is raised to the power that gives it.
         spread: the most by which single spectra may scatter about the target: a relative root mean square over periods.
@@ -73,16 +92,47 @@ def fit(
             given period has a multiplier, and the motions do not end at rest.
         tolerance: as in `maxent.fit`. The mean spectrum is off by about a third of it.
         options: `progress`, `devices` or `checkpoint`, as in `maxent.fit`.
+
+    Returns:
+        A `Model`. Its `suite` gives motions that pass a code's check, and its `sample` independent ones.
+
+    References:
+        Soize (2008), "Construction of probability distributions in high dimension using the maximum entropy
+        principle", section 7.
+
+    Example:
+        >>> from jaxent import seismic
+        >>> model = fit(*seismic.eurocode8(0.3, "B"), dt=0.02, duration=6.0, key=jax.random.key(0))
+        >>> model.sample(jax.random.key(1), 5).shape
+        (5, 300)
     """
-    keys, (periods, psa) = jax.random.split(check_key(key), 4), read_target(periods, psa, dt, damping)
+    keys = jax.random.split(check_key(key), 4)
+    periods, psa = read_target(periods, psa, dt, damping)
     check_choice(base, "base", ("filtered", "white"))
     numbers = {"duration": duration, "peak": peak, "arias": arias, "spread": spread, "tolerance": tolerance}
     for name, value in numbers.items():
         check_number(value, name)
     if inside_a_trace():
         raise InputError("Call `seismic.fit` outside `jit`, `vmap` and `grad`.")
-    if base == "white" and (envelope is None or arias is not None):
-        raise InputError('With base="white", give the standard deviation itself as `envelope`, and no `arias`.')
+    if unknown := options.keys() - {"progress", "devices", "checkpoint", "max_steps", "throw"}:
+        raise TypeError(f"seismic.fit() got an unexpected keyword argument {unknown.pop()!r}")
+    check_number(
+        frequency_fall, "frequency_fall", f"from {FALLS[0]} to {FALLS[1]}", lambda v: FALLS[0] <= v <= FALLS[1]
+    )
+    if base == "white" and (envelope is None or arias is not None or frequency_fall or like is not None):
+        raise InputError(
+            'With base="white", give the standard deviation itself as `envelope`, and no `arias`, `frequency_fall` '
+            "or `like`."
+        )
+    fall = TYPICAL_FALL
+    if like is not None:
+        if envelope is not None:
+            raise InputError("`like` sets the envelope. Give either it or `envelope`.")
+        envelope, fall = read_like(like, duration, dt)
+        duration = duration or len(envelope) * dt
+    fall = fall if frequency_fall is None else frequency_fall
+    if duration is None:
+        raise InputError("Give the motions' `duration` in seconds, or a record as `like`.")
     steps = round(duration / dt)
     if not 16 <= steps <= _MOST_STEPS:
         raise InputError(f"{duration:g} s at {dt:g} s are {steps:,} steps. There must be from 16 to {_MOST_STEPS:,}.")
@@ -102,33 +152,66 @@ def fit(
     if base == "white":
         start, windows = white_base(envelope), None
     else:
-        start = filtered_base(envelope, dt, solved, wanted, oscillators, keys[0], peak, arias)
+        start = filtered_base(envelope, dt, solved, wanted, oscillators, keys[0], peak, arias, fall)
         windows = _windows(start.std**2)
         windows = windows / (windows @ start.std**2)[:, None]
     energy = None if arias is None else np.trapezoid(start.std**2)
     arrays = jax.tree.map(to_device, (wanted, windows, peak, energy, spread))
     features = MotionFeatures(start.shaping, oscillators, *arrays)
-    init = jax.random.normal(keys[1], (start.size,), default_float())
-    settings: dict[str, Any] = {"chains": per_device(64, 1024), "tolerance": tolerance, "base": white_potential}
-    try:
-        law = maxent.fit(features, _targets(features, tolerance), init, key=keys[2], **settings, **options)
-    except ConvergenceError as error:
-        cure = "Lengthen the envelope's strong part, smooth the target, or relax `peak`, `arias` or `spread`."
-        raise ConvergenceError(f"No motions have this spectrum and envelope. {cure}\n\n{error}", error.result) from None
-    motions = shape_all(start.shaping, law.sample(keys[3], 512, progress=options.get("progress")))
-    report = _check(motions, dt, damping, periods[carried], psa[carried], law, notes)
+    targets = _targets(features, tolerance)
+    shape = (batch_size(), start.size)
+    gaussian = None if base == "white" else gaussian_law(features, targets, shape, tolerance, keys[1])
+    if gaussian is None:
+        law = _solve(features, targets, white_noise(keys[1], shape)[0], keys[2], tolerance, options)
+        noises = [law.sample(keys[3], _CHECKED_DRAWS, progress=options.get("progress"))]
+    else:
+        law = gaussian
+        noises = [white_noise(part, shape) for part in jax.random.split(keys[3], math.ceil(_CHECKED_DRAWS / shape[0]))]
+    motions = np.concatenate([shape_all(start.shaping, noise) for noise in noises])
+    mean, stderr = _mean_spectrum(motions, dt, damping, periods[carried])
+    is_matched = bool(np.all(np.abs(mean - psa[carried]) <= _MATCH * psa[carried] + 2 * stderr))
+    if not is_matched:
+        notes.append("Between the fitted periods the target is more jagged than a mean spectrum can be. Smooth it.")
+    span = np.union1d(periods[carried], solved[[0, -1]])
+    report = DetailedReport(
+        converged=is_matched,
+        periods=periods[carried],
+        target=psa[carried],
+        achieved=mean,
+        stderr=stderr,
+        fit=law.report,
+        notes=tuple(notes),
+        intensities=intensities(motions, float(dt)),
+        matched=(span, interpolate(span, periods, psa)),
+        ground_peak=float(psa[0]) if periods[0] <= _RIGID_PERIOD else None,
+        is_gaussian=gaussian is not None,
+    )
     model = Model(start.std, law, report, features, float(dt), float(damping))
     return deliver(model, report.converged, lambda: str(report), throw=False)
 
 
-def _check(
-    motions: Array, dt: float, damping: float, periods: np.ndarray, psa: np.ndarray, law: Any, notes: list[str]
-) -> Report:
+def _solve(
+    features: MotionFeatures,
+    targets: dict[str, Any],
+    init: Array,
+    key: PRNGKeyArray,
+    tolerance: float,
+    options: dict[str, Any],
+) -> maxent.Model:
+    settings: dict[str, Any] = {"chains": per_device(64, 1024), "tolerance": tolerance, "base": white_potential}
+    try:
+        return maxent.fit(features, targets, init, key=key, **settings, **options)
+    except ConvergenceError as error:
+        cure = "Lengthen the envelope's strong part, smooth the target, or relax `peak`, `arias` or `spread`."
+        raise ConvergenceError(f"No motions have this spectrum and envelope. {cure}\n\n{error}", error.result) from None
+
+
+def _mean_spectrum(
+    motions: np.ndarray, dt: float, damping: float, periods: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """With its standard error."""
     # A mean spectrum is smooth, so among very many periods it can be interpolated from 300.
     at = periods if len(periods) <= 300 else np.geomspace(periods[0], periods[-1], 300)
-    found = np.asarray(spectra(make_oscillators(at, dt, damping, motions.dtype), motions), float)
-    mean, stderr = (interpolate(periods, at, v) for v in (found.mean(0), found.std(0, ddof=1) / math.sqrt(len(found))))
-    matched = bool(np.all(np.abs(mean - psa) <= _MATCH * psa + 2 * stderr))
-    if not matched:
-        notes = [*notes, "Between the fitted periods the target is more jagged than a mean spectrum can be. Smooth it."]
-    return Report(matched, periods, psa, mean, stderr, law.report, tuple(notes))
+    found = np.asarray(spectra(make_oscillators(at, dt, damping, motions.dtype), jax.device_put(motions)), float)
+    stderr = found.std(0, ddof=1) / math.sqrt(len(found))
+    return interpolate(periods, at, found.mean(0)), interpolate(periods, at, stderr)

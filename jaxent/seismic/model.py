@@ -5,11 +5,19 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxent import maxent
-from jaxent._base.checks import is_traced
+from jaxent._base.checks import check_count, check_key, check_number, is_traced
+from jaxent._base.compiling import inside_a_trace
+from jaxent._base.devices import check_memory
+from jaxent._base.errors import InputError
 from jaxent._base.sharding import shardable
-from jaxent.seismic.motions import MotionFeatures, shape_all
+from jaxent.seismic.acceptance import MEAN_BAND, MOST_CORRELATION, SINGLE_BAND, Criteria, read_band, read_percentile
+from jaxent.seismic.measures import Intensities
+from jaxent.seismic.motions import MotionFeatures, shape_all, white_noise
+from jaxent.seismic.suites import Suite, make_suite
+from jaxent.seismic.targets import Spectrum
 
 
 class Report(eqx.Module):
@@ -49,9 +57,33 @@ class Report(eqx.Module):
             if name in self.fit.achieved:
                 value, error = float(self.fit.achieved[name]), float(self.fit.stderr[name])
                 lines.append(f"  the {words} is {value:.3f} ± {error:.3f} times the one asked for")
-        return "\n".join(lines + [f"  - {note}" for note in self.notes])
+        return "\n".join(lines + self._details() + [f"  - {note}" for note in self.notes])
+
+    def _details(self) -> list[str]:
+        return []
 
     __repr__ = __str__
+
+
+class DetailedReport(Report):
+    """What `fit` gives. Models that were stored by the first release have a plain `Report`.
+
+    Attributes:
+        intensities: peak velocity and displacement, Arias intensity and duration of the fresh motions.
+        matched: the target over the whole matched range, with both its ends, as (periods, psa).
+        ground_peak: the target at zero period, or None if it gives none.
+        is_gaussian: whether filtered noise met every constraint, so that all multipliers are zero.
+    """
+
+    intensities: Intensities
+    matched: tuple[np.ndarray, np.ndarray]
+    ground_peak: float | None = eqx.field(static=True)
+    is_gaussian: bool = eqx.field(static=True)
+
+    def _details(self) -> list[str]:
+        return [f"  {line}" for line in self.intensities.lines(with_errors=True)]
+
+    __repr__ = Report.__str__
 
 
 class Model(eqx.Module):
@@ -70,9 +102,81 @@ class Model(eqx.Module):
     damping: float = eqx.field(static=True)
 
     @shardable
-    def sample(self, key: Array, n: int, *, progress: bool | None = None) -> Array:
-        """(n, steps), independent."""
-        return shape_all(self._features.shaping, self.law.sample(key, n, progress=progress))
+    def sample(self, key: PRNGKeyArray, n: int, *, progress: bool | None = None) -> Float[Array, "n steps"]:
+        """(n, steps), independent. A few of them will not pass a code's check: `suite` gives motions that do."""
+        return shape_all(self._features.shaping, self._noise(key, n, progress))
+
+    def suite(
+        self,
+        key: PRNGKeyArray,
+        n: int,
+        *,
+        band: float | tuple[float, float] = MEAN_BAND,
+        each: bool | tuple[float, float] = False,
+        pairs: bool | str = False,
+        correlation: float = MOST_CORRELATION,
+    ) -> Suite:
+        """`n` motions whose own mean spectrum is within a band, and whose mean peak reaches the target at zero period.
+
+        Args:
+            key: a JAX random key.
+            n: the number of motions, or of pairs.
+            band: for the mean spectrum at every matched period: a share each way, or two ratios such as (1.0, 1.2).
+            each: also keep every single spectrum within 0.9 and 1.3 times the target, or within two given ratios.
+            pairs: give each motion two horizontal components, and judge their "rotd100" (as True does) or "rotd50".
+            correlation: the most by which any two components may correlate. 1 sets no limit.
+
+        Returns:
+            A `Suite`, with `.motions` and `.report`.
+
+        Raises:
+            ConvergenceError: giving the nearest band. Its `result` is the nearest suite.
+
+        References:
+            EN 1998-1:2004, 3.2.3.1.2; US NRC Standard Review Plan 3.7.1.
+
+        Example:
+            >>> import jax
+            >>> from jaxent import seismic
+            >>> model = seismic.fit(*seismic.eurocode8(0.3, "B"), dt=0.02, duration=6.0, key=jax.random.key(0))
+            >>> model.suite(jax.random.key(1), 3).motions.shape
+            (3, 300)
+        """
+        if inside_a_trace():
+            raise InputError("Call `suite` outside `jit`, `vmap` and `grad`. Only `sample` can be traced.")
+        criteria = self._criteria(band, each, pairs, correlation)
+        components = check_count(n, "n") * (1 if criteria.percentile is None else 2)
+        check_memory(32 * components**2, f"The correlations of {components:,} motions", "Use `sample` for so many.")
+        return make_suite(self._features.shaping, self._noise(key, components, None), criteria)
+
+    def _criteria(
+        self,
+        band: float | tuple[float, float] = MEAN_BAND,
+        each: bool | tuple[float, float] = False,
+        pairs: bool | str = False,
+        correlation: float = MOST_CORRELATION,
+    ) -> Criteria:
+        check_number(correlation or 0, "correlation", "above 0 and at most 1", lambda limit: 0 < limit <= 1)
+        report = self.report
+        matched = report.matched if isinstance(report, DetailedReport) else (report.periods, report.target)
+        return Criteria(
+            Spectrum(*(np.asarray(part, float) for part in matched)),
+            report.ground_peak if isinstance(report, DetailedReport) else None,
+            self.dt,
+            self.damping,
+            read_band(band, "band"),
+            None if each is False else read_band(SINGLE_BAND if each is True else each, "each"),
+            read_percentile(pairs),
+            float(correlation),
+        )
+
+    def _noise(self, key: PRNGKeyArray, n: int, progress: bool | None) -> Float[Array, "n noise"]:
+        drifts = self._features.shaping.drifts
+        if drifts is None or not (isinstance(self.report, DetailedReport) and self.report.is_gaussian):
+            return self.law.sample(key, n, progress=progress)
+        count = check_count(n, "n")
+        check_memory(8 * count * drifts.nbytes, f"{count:,} motions", "Ask for them in batches.")
+        return white_noise(check_key(key), (count, drifts.shape[1])).astype(drifts.dtype)
 
     def __repr__(self) -> str:
         return f"Ground motions of {len(self.std):,} steps of {self.dt:g} s\n{self.report}"

@@ -4,7 +4,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
+from jaxent._base.arrays import default_float
 from jaxent._base.compiling import compiled
 from jaxent._base.precision import matmul
 from jaxent.seismic.oscillators import Oscillators
@@ -15,20 +17,29 @@ def white_potential(z: Array) -> Array:
 
 
 class Shaping(eqx.Module):
-    """Filtered noise under an envelope. Noise that would leave the ground moving or displaced is projected out."""
+    """Filtered noise under an envelope, summed over filters. Noise that would leave the ground moving is projected out.
 
-    envelope: Array
-    gains: Array | None
-    """Of a filter whose period is the length of the noise. None leaves the noise as it is."""
-    drifts: Array | None
-    """(2, noise): orthonormal."""
+    Stored models may have a single filter, and no axis for it.
+    """
 
-    def __call__(self, z: Array) -> Array:
+    envelope: Float[Array, "*filters steps"]
+    gains: Float[Array, "*filters frequencies"] | None
+    """Of filters whose period is the length of the noise. None leaves the noise as it is."""
+    drifts: Float[Array, "2 noise"] | None
+    """Orthonormal."""
+
+    def __call__(self, z: Float[Array, " noise"]) -> Float[Array, " steps"]:
         if self.gains is None or self.drifts is None:
             return self.envelope * z
-        spectrum = jnp.fft.rfft(z - matmul(matmul(self.drifts, z), self.drifts))
-        filtered = jnp.fft.irfft(jax.lax.complex(spectrum.real * self.gains, spectrum.imag * self.gains), len(z))
-        return self.envelope * filtered[: len(self.envelope)]
+        envelopes, gains = jnp.atleast_2d(self.envelope, self.gains)
+        spectrum = jnp.fft.rfft(z - matmul(matmul(self.drifts, z), self.drifts))[None]
+        filtered = jnp.fft.irfft(jax.lax.complex(spectrum.real * gains, spectrum.imag * gains), len(z))
+        return sum(envelopes * filtered[:, : envelopes.shape[1]], jnp.zeros((), z.dtype))
+
+
+@compiled("setup", "shape")
+def white_noise(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "draws noise"]:
+    return jax.random.normal(key, shape, default_float())
 
 
 @compiled("loop")
@@ -60,3 +71,8 @@ class MotionFeatures(eqx.Module):
         if self.spread is not None:
             features["spread"] = jnp.mean((spectrum - 1) ** 2) / self.spread**2
         return features
+
+
+@compiled("loop")
+def all_features(features: MotionFeatures, noise: Float[Array, "draws noise"]) -> dict[str, Array]:
+    return jax.vmap(features)(noise)

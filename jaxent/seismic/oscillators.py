@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxent._base.checks import check_choice, check_count, check_number, is_traced
 from jaxent._base.compiling import compiled
@@ -58,7 +59,10 @@ def _bank(periods: np.ndarray, fractions: np.ndarray, dt: float, damping: float,
 
 
 def _blocks(acceleration: Array) -> tuple[Array, Array]:
-    """(blocks, inputs), and which of each block's steps lie within the record."""
+    """(blocks, inputs), and which of each block's steps lie within the record. Components stand side by side."""
+    if acceleration.ndim == 2:
+        first, second = map(_blocks, acceleration)
+        return jnp.concatenate([first[0], second[0]], 1), first[1]
     count = math.ceil((len(acceleration) - 1) / _BLOCK)
     padded = jnp.pad(acceleration, (0, count * _BLOCK + 1 - len(acceleration)))
     # Traced, since a custom derivative that closes over an array compiles again in every fit.
@@ -83,10 +87,15 @@ def _bits(array: Array) -> Array:
     return jax.lax.bitcast_convert_type(array, np.dtype(f"uint{8 * array.dtype.itemsize}"))
 
 
+def _responses(bank: Bank, within: Array, inputs: Array, q: tuple[Array, Array]) -> list[Array]:
+    """At each step of one block."""
+    forced = matmul(inputs, bank.forced.reshape(len(inputs), -1)).reshape(_BLOCK, -1)
+    return [within[k] * (forced[k] + bank.free[0, k] * q[0] + bank.free[1, k] * q[1]) for k in range(_BLOCK)]
+
+
 def _readings(bank: Bank, within: Array, inputs: Array, q: tuple[Array, Array]) -> list[Array]:
-    """The bits of those in one block."""
-    forced = matmul(inputs, bank.forced.reshape(_BLOCK + 1, -1)).reshape(_BLOCK, -1)
-    return [_bits(within[k] * (forced[k] + bank.free[0, k] * q[0] + bank.free[1, k] * q[1])) for k in range(_BLOCK)]
+    """The bits of the responses."""
+    return [_bits(response) for response in _responses(bank, within, inputs, q)]
 
 
 def _marked(bits: Array, step: int) -> Array:
@@ -144,6 +153,39 @@ class Oscillators(eqx.Module):
         last = self.bank.growth.shape[1] - 1
         peaks = _peaks(self.bank, jnp.minimum(self.places, last), acceleration)
         return jnp.where(self.places[:, 0] > last, jnp.abs(acceleration).max(), peaks)
+
+    def along(self, pair: Float[Array, "2 steps"], directions: Float[Array, "periods 2"]) -> Float[Array, " periods"]:
+        """The spectrum of two components, with each period's oscillator turned to a direction of its own."""
+        last = self.bank.growth.shape[1] - 1
+        weights = jnp.zeros((last + 1, 2), pair.dtype).at[self.places].set(directions[:, None], mode="drop").T
+        turned = lambda array, axis: jnp.concatenate([array * row[None, None] for row in weights], axis)
+        bank = self.bank._replace(forcing=turned(self.bank.forcing, 1), forced=turned(self.bank.forced, 0))
+        peaks = _peaks(bank, jnp.minimum(self.places, last), pair)
+        is_rigid = self.places[:, 0] > last
+        return jnp.where(is_rigid, jnp.abs(matmul(directions[is_rigid.argmax()], pair)).max(), peaks)
+
+    def around(
+        self, pair: Float[Array, "2 steps"], directions: Float[Array, "directions 2"]
+    ) -> Float[Array, "directions periods"]:
+        """The spectrum in every direction. Responses are linear, so each component's is found once. No derivative."""
+        bank = self.bank
+        blocks, within = _blocks(pair)
+        channels = bank.growth.shape[1]
+        cosines, sines = directions.T[:, :, None]
+        # One sweep carries the states of both components, each fed by its own half of the inputs.
+        silent = jnp.zeros_like(bank.forcing)
+        forcing = jnp.block([[bank.forcing, silent], [silent, bank.forcing]])
+
+        def look(peak: Array, index: Array, inputs: Array, q: tuple[Array, Array]) -> Array:
+            halves = zip(*(jnp.split(array, 2) for array in (inputs, *q)), strict=True)
+            first, second = (_responses(bank, within[index], own, (re, im)) for own, re, im in halves)
+            turned = (cosines * x[None] + sines * y[None] for x, y in zip(first, second, strict=True))
+            return functools.reduce(jax.lax.max, (_bits(response) << 1 for response in turned), peak)
+
+        nothing = _bits(jnp.zeros((len(directions), channels), pair.dtype))
+        peaks = _sweep(jnp.tile(bank.growth, 2), forcing, blocks, look, nothing)
+        rigid = jnp.abs(matmul(directions, pair)).max(1, keepdims=True)
+        return jnp.concatenate([jax.lax.bitcast_convert_type(peaks >> 1, pair.dtype), rigid], 1)[:, self.places].max(2)
 
 
 def make_oscillators(periods: np.ndarray, dt: float, damping: float, dtype: Any, samples: int = 10) -> Oscillators:
@@ -203,10 +245,23 @@ def response_spectrum(
 
     Args:
         acceleration: (..., steps), in any unit.
+        dt: the time step in seconds.
+        periods: in seconds. Zero gives the peak acceleration.
+        damping: the oscillators' damping ratio.
         kind: the pseudo-"acceleration", in the input's unit; the pseudo-"velocity", in that unit times s; or the
             "displacement", in that unit times s².
         samples_per_period: the least number of looks at the response in a period. 10 is PEER's convention, and
             can miss a sinusoid's peak by up to 5%.
+
+    Returns:
+        An array of the shape (..., periods). It differentiates in the acceleration.
+
+    References:
+        Nigam and Jennings (1969), "Calculation of response spectra from strong-motion earthquake records".
+
+    Example:
+        >>> response_spectrum([0.0, 0.5, -0.25], 0.01, [0.0]).tolist()
+        [0.5]
     """
     acceleration, periods = check_record(acceleration, dt), check_periods(periods, dt, damping)
     check_choice(kind, "kind", ("acceleration", "velocity", "displacement"))

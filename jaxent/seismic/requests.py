@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxent._base.arrays import evaluate
-from jaxent._base.errors import InputError
-from jaxent.seismic.oscillators import check_periods
-from jaxent.seismic.targets import standard_envelope
+from jaxent._base.errors import InputError, notify
+from jaxent.seismic.frequencies import measure_fall
+from jaxent.seismic.oscillators import check_periods, check_record
+from jaxent.seismic.targets import envelope_of, standard_envelope
+
+_ONSET = 0.001  # The share of a record's energy that marks the start of its shaking.
+_TAPER = 0.05  # The share of the duration over which a record's envelope is brought to zero at each end.
+_NOTEWORTHY_LOSS = 0.1  # The share of a record's energy that may be cut off without a note.
 
 
 def read_target(periods: Any, psa: Any, dt: float, damping: float) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +45,24 @@ def read_envelope(envelope: Any, steps: int, dt: float) -> np.ndarray:
     if not (np.all((values >= 0) & (values < np.inf)) and values.any()):
         raise InputError("The envelope is a standard deviation: it must be finite, never negative and not all zero.")
     return values
+
+
+def read_like(like: tuple[np.ndarray, float], duration: float | None, dt: float) -> tuple[np.ndarray, float]:
+    """A record's envelope at the motions' steps, and the fall of its frequency. A long one is cut from its onset."""
+    if not isinstance(like, tuple | list) or len(like) != 2 or np.ndim(like[0]) != 1 or not np.any(like[0]):
+        raise InputError("`like` must be one record that is not all zero: (acceleration, dt), as `read_record` gives.")
+    record = np.asarray(check_record(*like), float)
+    step = float(like[1])
+    duration = duration or len(record) * step
+    energy = np.cumsum(record**2) / np.sum(record**2)
+    length = math.ceil(duration / step)
+    start = max(min(int(np.searchsorted(energy, _ONSET) - _TAPER * length), len(record) - length), 0)
+    kept = record[start : start + length]
+    if (lost := 1 - np.sum(kept**2) / np.sum(record**2)) > _NOTEWORTHY_LOSS:
+        notify(f"{duration:g} s leave out {lost:.0%} of the record's energy. Lengthen `duration` to follow all of it.")
+    times = dt * np.arange(round(duration / dt))
+    envelope = np.interp(times, step * np.arange(len(kept)), envelope_of(kept, step), right=0)
+    return envelope * np.minimum(np.minimum(times, times[::-1]) / (_TAPER * duration), 1), measure_fall(kept)
 
 
 def interpolate(at: np.ndarray, periods: np.ndarray, psa: np.ndarray) -> np.ndarray:

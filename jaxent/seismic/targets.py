@@ -21,6 +21,9 @@ _EUROCODE = {
         (1.6, 0.05, 0.25, 1.2),
     ),
 }
+# Table 3.4: a_vg / a_g, and T_B, T_C and T_D.
+_VERTICAL_SHARE = {1: 0.9, 2: 0.45}
+_VERTICAL_CORNERS = (0.05, 0.15, 1.0)
 
 
 class Spectrum(NamedTuple):
@@ -43,14 +46,60 @@ def asce7(sds: float, sd1: float, tl: float = 8.0) -> Spectrum:
     return _code_shape(0.4 * sds, sds, (0.2 * sd1 / sds, sd1 / sds, tl), 20)
 
 
-def eurocode8(ag: float, ground: str, kind: int = 1, damping: float = 0.05) -> Spectrum:
-    """The horizontal elastic spectrum of EN 1998-1:2004 up to 4 s: (periods, psa), in the unit of `ag`."""
+def _damping_correction(ag: float, kind: int, damping: float) -> float:
+    """Eurocode 8's η, once the arguments are checked."""
     check_number(ag, "ag")
-    check_choice(ground, "ground", tuple("ABCDE"))
     check_number(kind, "kind", "1 or 2", lambda value: value in (1, 2))
     check_number(damping, "damping", "a ratio from 0 to below 1", lambda ratio: 0 <= ratio < 1)
+    return max(math.sqrt(10 / (5 + 100 * damping)), 0.55)
+
+
+def eurocode8(ag: float, ground: str, kind: int = 1, damping: float = 0.05) -> Spectrum:
+    """The horizontal elastic spectrum of Eurocode 8 up to 4 s.
+
+    Args:
+        ag: the design acceleration on ground of type A.
+        ground: the ground type, "A" to "E".
+        kind: the type of spectrum, 1 or 2.
+        damping: the damping ratio.
+
+    Returns:
+        (periods, psa), in seconds and in the unit of `ag`.
+
+    References:
+        EN 1998-1:2004, 3.2.2.2.
+
+    Example:
+        >>> float(eurocode8(1.0, "A").psa.max())
+        2.5
+    """
+    correction = _damping_correction(ag, kind, damping)
+    check_choice(ground, "ground", tuple("ABCDE"))
     soil, *corners = _EUROCODE[kind]["ABCDE".index(ground)]
-    return _code_shape(ag * soil, 2.5 * ag * soil * max(math.sqrt(10 / (5 + 100 * damping)), 0.55), tuple(corners), 4)
+    return _code_shape(ag * soil, 2.5 * ag * soil * correction, tuple(corners), 4)
+
+
+def eurocode8_vertical(ag: float, kind: int = 1, damping: float = 0.05) -> Spectrum:
+    """The vertical elastic spectrum of Eurocode 8 up to 4 s. It is the same on every ground type.
+
+    Args:
+        ag: the horizontal design acceleration on ground of type A.
+        kind: the type of spectrum, 1 or 2. The vertical acceleration is 0.9 or 0.45 times `ag`.
+        damping: the damping ratio.
+
+    Returns:
+        (periods, psa), in seconds and in the unit of `ag`.
+
+    References:
+        EN 1998-1:2004, 3.2.2.3, with the recommended values of table 3.4.
+
+    Example:
+        >>> round(float(eurocode8_vertical(1.0).psa.max()), 3)
+        2.7
+    """
+    correction = _damping_correction(ag, kind, damping)
+    vertical = ag * _VERTICAL_SHARE[kind]
+    return _code_shape(vertical, 3 * vertical * correction, _VERTICAL_CORNERS, 4)
 
 
 def _one_record(acceleration: Any, dt: float) -> np.ndarray:

@@ -1,0 +1,196 @@
+"""What a building code asks of a suite of motions, and the report on whether given motions pass."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxent._base.arrays import default_float, to_device
+from jaxent._base.checks import check_choice, check_number, is_traced
+from jaxent._base.errors import InputError
+from jaxent.seismic.measures import Intensities, intensities
+from jaxent.seismic.oscillators import make_oscillators, spectra
+from jaxent.seismic.requests import interpolate
+from jaxent.seismic.rotations import rotated_spectra
+from jaxent.seismic.targets import Spectrum
+
+MEAN_BAND = 0.1
+"""EN 1998-1, 3.2.3.1.2, and ASCE 7, chapter 16, let the mean spectrum fall to 90% of the target."""
+SINGLE_BAND = (0.9, 1.3)
+"""For each motion in nuclear work (ASCE 43, 2.4)."""
+MOST_CORRELATION = 0.16
+"""Below this, two motions count as independent (US NRC Standard Review Plan 3.7.1)."""
+
+_CHECK_SPACING = 0.05  # Of the damping ratio, in the logarithm of the period. No spectrum moves by 1% in half of that.
+_LEAST_DAMPING = 0.02  # Below it, the record's length and not the damping sets how jagged a spectrum is.
+_ROWS = 1000  # Of the correlation matrix at a time.
+
+
+class Band(NamedTuple):
+    """Ratios of a spectrum to its target."""
+
+    low: float
+    high: float
+
+    def holds(self, other: "Band") -> bool:
+        return self.low <= other.low and other.high <= self.high
+
+    def __str__(self) -> str:
+        return f"{self.low - 1:+.1%} to {self.high - 1:+.1%}"
+
+
+class Criteria(NamedTuple):
+    target: Spectrum
+    """Over the matched periods."""
+    ground_peak: float | None
+    """The target at zero period, if it is known."""
+    dt: float
+    damping: float
+    band: Band
+    each: Band | None
+    percentile: int | None
+    """Of a pair's spectra over the directions. None for single components."""
+    correlation: float
+
+
+def read_band(band: float | tuple[float, float], name: str) -> Band:
+    if np.ndim(band) == 0:
+        check_number(band or 0, name, "a share between 0 and 1, or two ratios such as (0.9, 1.3)", lambda v: 0 < v < 1)
+    try:
+        limits = np.asarray(band, float)
+    except (TypeError, ValueError):
+        limits = np.zeros(0)
+    limits = limits if limits.ndim else 1 + limits * np.array([-1, 1])
+    if limits.shape != (2,) or not 0 <= limits[0] < limits[1] < math.inf:
+        raise InputError(f"`{name}` must be two rising ratios to the target, such as (0.9, 1.3), not {band!r}.")
+    return Band(*limits.tolist())
+
+
+def read_percentile(pairs: bool | str) -> int | None:
+    if isinstance(pairs, bool | np.bool_):
+        return 100 if pairs else None
+    check_choice(str(pairs).lower(), "pairs", ("rotd100", "rotd50"))
+    return int(pairs[len("rotd") :])
+
+
+def check_spacing(damping: float) -> float:
+    return _CHECK_SPACING * max(damping, _LEAST_DAMPING)
+
+
+def _checked_periods(periods: np.ndarray, damping: float) -> np.ndarray:
+    """The target's own, and more wherever a spectrum could stray unseen between them."""
+    counts = np.ceil(np.diff(np.log(periods)) / check_spacing(damping)).astype(int)
+    places = [index + np.arange(count) / count for index, count in enumerate(counts)]
+    return np.interp(np.concatenate([*places, [len(counts)]]), np.arange(len(periods)), periods)
+
+
+class SuiteReport(eqx.Module):
+    """How the motions of a suite stand against the criteria. Print it.
+
+    Attributes:
+        periods: those checked: the target's own within the matched range, and more between them.
+        target: the spectrum asked for.
+        spectra: (motions, periods). For pairs they are RotD100 or RotD50.
+        peaks: each motion's peak acceleration, likewise.
+        correlation: the largest between any two components, without its sign.
+        intensities: each component's peak velocity and displacement, Arias intensity and duration.
+    """
+
+    periods: Float[np.ndarray, " periods"]
+    target: Float[np.ndarray, " periods"]
+    spectra: Float[np.ndarray, "motions periods"]
+    peaks: Float[np.ndarray, " motions"]
+    correlation: float
+    intensities: Intensities
+    criteria: Criteria
+
+    @property
+    def achieved(self) -> Float[np.ndarray, " periods"]:
+        """The mean spectrum."""
+        return self.spectra.mean(0)
+
+    @property
+    def band(self) -> Band:
+        """The lowest and highest ratio of the mean spectrum to the target."""
+        ratios = self.achieved / self.target
+        return Band(float(ratios.min()), float(ratios.max()))
+
+    @property
+    def each(self) -> Band:
+        """The same over all single motions."""
+        ratios = self.spectra / self.target
+        return Band(float(ratios.min()), float(ratios.max()))
+
+    @property
+    def missed(self) -> list[str]:
+        """Those of "band", "each", "peak" and "correlation" that are not met."""
+        return self.missed_under(self.criteria)
+
+    def missed_under(self, criteria: Criteria) -> list[str]:
+        met = {
+            "band": criteria.band.holds(self.band),
+            "each": criteria.each is None or criteria.each.holds(self.each),
+            "peak": self.peaks.mean() >= (criteria.ground_peak or 0),
+            "correlation": self.correlation <= criteria.correlation,
+        }
+        return [name for name, is_met in met.items() if not is_met]
+
+    @property
+    def converged(self) -> bool:
+        return not self.missed
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return "Report (traced)"
+        criteria = self.criteria
+        verdicts = dict.fromkeys(self.missed, "missed")
+        asked = lambda name, limit: f"(asked: {limit}; {verdicts.get(name, 'met')})"
+        kind = "motions" if criteria.percentile is None else f"pairs, as RotD{criteria.percentile},"
+        worst = self.periods[np.abs(self.achieved / self.target - 1).argmax()]
+        each = "" if criteria.each is None else asked("each", criteria.each)
+        peak = "(not checked: the target has no value at zero period)"
+        if criteria.ground_peak is not None:
+            peak = asked("peak", f"at least {criteria.ground_peak:.4g}")
+        limit = asked("correlation", f"at most {criteria.correlation:g}") if criteria.correlation < 1 else "(no limit)"
+        lines = [
+            f"These {len(self.spectra):,} {kind} {'pass' if self.converged else 'do not pass'}, checked at "
+            f"{len(self.periods):,} periods from {self.periods[0]:.3g} to {self.periods[-1]:.3g} s",
+            f"mean spectrum: {self.band} off the target, worst at {worst:.3g} s {asked('band', criteria.band)}",
+            f"single spectra: {self.each} {each}".strip(),
+            f"mean peak acceleration: {self.peaks.mean():.4g} {peak}",
+            f"largest correlation: {self.correlation:.3f} {limit}",
+            *self.intensities.lines(with_errors=False),
+        ]
+        return "\n  ".join(lines)
+
+    __repr__ = __str__
+
+
+def _largest_correlation(components: Float[np.ndarray, "components steps"]) -> float:
+    units = components - components.mean(1, keepdims=True)
+    units /= np.linalg.norm(units, axis=1, keepdims=True)
+    blocks = (np.triu(units[row : row + _ROWS] @ units[row:].T, 1) for row in range(0, len(units), _ROWS))
+    return max(float(np.abs(block).max()) for block in blocks)
+
+
+def judge(motions: Float[ArrayLike, "motions ... steps"], criteria: Criteria) -> SuiteReport:
+    """Measure the motions themselves. Nothing is taken from the model that made them."""
+    records = to_device(motions)
+    periods = _checked_periods(criteria.target.periods, criteria.damping)
+    oscillators = make_oscillators(np.append(0, periods), criteria.dt, criteria.damping, default_float())
+    if criteria.percentile is None:
+        found = np.asarray(spectra(oscillators, records), float)
+    else:
+        found = np.asarray(rotated_spectra(oscillators, records, criteria.percentile), float)
+    components = np.asarray(motions, float).reshape(-1, records.shape[-1])
+    return SuiteReport(
+        periods,
+        interpolate(periods, *criteria.target),
+        found[:, 1:],
+        found[:, 0],
+        _largest_correlation(components),
+        intensities(components, criteria.dt),
+        criteria,
+    )

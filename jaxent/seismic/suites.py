@@ -1,0 +1,193 @@
+"""Suites: draws of the law, moved as little as it takes to pass a code's check.
+
+The white noise behind the motions is moved, so they keep their envelope, frequency content and final rest. The steps
+are subgradient projections onto the criteria (Polyak 1969), with momentum.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxent._base.arrays import default_float, to_device
+from jaxent._base.compiling import compiled
+from jaxent._base.errors import ConvergenceError
+from jaxent._base.precision import matmul
+from jaxent.seismic.acceptance import Band, Criteria, SuiteReport, check_spacing, judge
+from jaxent.seismic.motions import Shaping, shape_all
+from jaxent.seismic.oscillators import Oscillators, make_oscillators
+from jaxent.seismic.requests import interpolate
+from jaxent.seismic.rotations import rough_rotated_spectrum
+
+_ROUNDS = ((0.65, 0.35), (0.5, 0.2), (0.35, 0.1))
+"""Shares of the bands: the one inside which a round stops, and the one that it aims for. If the spectra then stray
+between the periods that the steps see, a tighter round follows."""
+_DELIVERED = 0.9  # Of the bands. The rest is room for a reviewer's other periods and other oscillator.
+_COARSENESS = 5  # The steps see periods this many times farther apart than the check does.
+_MOST_STEPS = 250
+_MOMENTUM = 0.6
+_PEAK_MARGIN = 0.03
+_CORRELATION_MARGIN = 0.2
+# About ten neighbouring periods move as one, and a correlation moves a third as far as an ordinate for the same noise.
+_PEAK_WEIGHT = 3.0
+_CORRELATION_WEIGHT = 9.0
+
+
+class Suite(eqx.Module):
+    """Motions that pass a code's check together. They are not independent draws of the law.
+
+    Attributes:
+        motions: (n, steps), or (n, 2, steps) for pairs, in the unit of the target.
+        report: their spectra, peaks and correlation against what was asked.
+        dt: the time step in seconds.
+    """
+
+    motions: Float[Array, "n ... steps"]
+    report: SuiteReport
+    dt: float = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"A suite of ground motions, of {self.motions.shape[-1]:,} steps of {self.dt:g} s\n{self.report}"
+
+
+def _narrowed(criteria: Criteria, share: float) -> Criteria:
+    """With `share` of each band left, about the target if that lies well inside."""
+
+    def centre(band: Band, wanted: float) -> float:
+        quarter = (band.high - band.low) / 4
+        return min(max(wanted, band.low + quarter), band.high - quarter)
+
+    def narrow(band: Band, middle: float) -> Band:
+        return Band(*(middle + share * (limit - middle) for limit in band))
+
+    middle = centre(criteria.band, 1.0)
+    return criteria._replace(
+        band=narrow(criteria.band, middle),
+        each=criteria.each and narrow(criteria.each, centre(criteria.each, middle)),
+        ground_peak=criteria.ground_peak and criteria.ground_peak * (1 + _PEAK_MARGIN * (1 - share)),
+        correlation=criteria.correlation * (1 - _CORRELATION_MARGIN * (1 - share) * (criteria.correlation < 1)),
+    )
+
+
+class _Limits(NamedTuple):
+    """On ratios to the target. The first period is zero."""
+
+    mean: Float[Array, "2 periods"]
+    single: Float[Array, "2 periods"]
+    correlation: Float[Array, ""]
+
+
+class _Problem(NamedTuple):
+    shaping: Shaping
+    oscillators: Oscillators
+    target: Float[Array, " periods"]
+
+
+def _limits(criteria: Criteria, target: np.ndarray) -> _Limits:
+    def rows(band: Band | None, least_peak: float) -> np.ndarray:
+        limits = np.repeat(np.array(band or (0, np.inf))[:, None], len(target), axis=1)
+        limits[:, 0] = (least_peak, np.inf)
+        return limits
+
+    mean = rows(criteria.band, (criteria.ground_peak or 0) / target[0])
+    return _Limits(to_device(mean), to_device(rows(criteria.each, 0)), to_device(criteria.correlation))
+
+
+def _measure(problem: _Problem, noise: Float[Array, "components size"], percentile: int | None) -> tuple[Array, Array]:
+    """Each motion's spectrum over the target, and the correlations between components."""
+    components = jax.vmap(problem.shaping)(noise) / problem.target[0]
+    if percentile is None:
+        found = jax.vmap(problem.oscillators)(components)
+    else:
+        pairs = components.reshape(-1, 2, components.shape[1])
+        found = jax.vmap(lambda pair: rough_rotated_spectrum(problem.oscillators, pair, percentile))(pairs)
+    centred = components - components.mean(1, keepdims=True)
+    units = centred / jnp.linalg.norm(centred, axis=1, keepdims=True)
+    return found * (problem.target[0] / problem.target)[None], jnp.triu(matmul(units, units.T), 1)
+
+
+def _penalty(ratios: Float[Array, "motions periods"], correlations: Array, limits: _Limits) -> Float[Array, ""]:
+    """Zero where every limit is kept."""
+    mean = ratios.mean(0)
+    mean_excess = (mean - jnp.clip(mean, *limits.mean)).at[0].multiply(_PEAK_WEIGHT)
+    single_excess = ratios - jnp.clip(ratios, *limits.single[:, None])
+    correlation_excess = _CORRELATION_WEIGHT * jax.nn.relu(jnp.abs(correlations) - limits.correlation)
+    return len(ratios) * jnp.sum(mean_excess**2) + jnp.sum(single_excess**2) + jnp.sum(correlation_excess**2)
+
+
+class _Search(NamedTuple):
+    noise: Float[Array, "components size"]
+    move: Float[Array, "components size"]
+    best: Float[Array, "components size"]
+    least_penalty: Float[Array, ""]
+    steps: Float[Array, ""]
+
+
+@compiled("loop", "percentile")
+def _project(problem: _Problem, noise: Array, stop: _Limits, aim: _Limits, percentile: int | None) -> _Search:
+    """Step towards `aim` until the motions are within `stop`. Aiming beyond it makes the number of steps finite."""
+
+    def penalties(noise: Array) -> tuple[Array, Array]:
+        measured = _measure(problem, noise, percentile)
+        return _penalty(*measured, aim), _penalty(*measured, stop)
+
+    def step(search: _Search) -> _Search:
+        (penalty, left), gradient = jax.value_and_grad(penalties, has_aux=True)(search.noise)
+        slope = jnp.linalg.norm(gradient) + jnp.finfo(gradient.dtype).tiny
+        # Where the aim is out of reach, Polyak's length grows without bound. A shrinking cap lets the search settle.
+        longest = math.sqrt(len(noise)) * (1 - search.steps / _MOST_STEPS) ** 2
+        move = _MOMENTUM * search.move - jnp.minimum(2 * penalty / slope, longest) * (gradient / slope)
+        best = jnp.where(left < search.least_penalty, search.noise, search.best)
+        return _Search(search.noise + move, move, best, jnp.fmin(left, search.least_penalty), search.steps + 1)
+
+    zero = jnp.zeros((), noise.dtype)
+    start = _Search(noise, jnp.zeros_like(noise), noise, zero + jnp.inf, zero)
+    return jax.lax.while_loop(lambda search: (search.least_penalty > 0) & (search.steps < _MOST_STEPS), step, start)
+
+
+def make_suite(shaping: Shaping, noise: Float[Array, "components size"], criteria: Criteria) -> Suite:
+    """`noise` holds draws of the law: two in a row for each pair."""
+
+    def suite_of(noise: Array) -> Suite:
+        motions = shape_all(shaping, noise)
+        motions = motions if criteria.percentile is None else motions.reshape(-1, 2, motions.shape[1])
+        return Suite(motions, judge(motions, criteria), criteria.dt)
+
+    shortest, longest = criteria.target.periods[[0, -1]]
+    count = math.ceil(math.log(longest / shortest) / (_COARSENESS * check_spacing(criteria.damping))) + 1
+    periods = np.geomspace(shortest, longest, count)
+    target = np.append(criteria.ground_peak or criteria.target.psa[0], interpolate(periods, *criteria.target))
+    oscillators = make_oscillators(np.append(0, periods), criteria.dt, criteria.damping, default_float())
+    problem = _Problem(shaping, oscillators, to_device(target))
+    if criteria.percentile == 100:  # Each component has the target's spectrum, so the strongest direction has more.
+        first = suite_of(noise).report
+        noise = noise / float(np.median(first.achieved / first.target))
+    for shares in _ROUNDS:
+        stop, aim = (_limits(_narrowed(criteria, share), target) for share in shares)
+        search = _project(problem, noise, stop, aim, criteria.percentile)
+        noise = search.best
+        suite = suite_of(noise)
+        if search.least_penalty > 0 or not suite.report.missed_under(_narrowed(criteria, _DELIVERED)):
+            break
+    if not suite.report.converged:
+        raise ConvergenceError(_explain(suite.report), suite)
+    return suite
+
+
+def _explain(report: SuiteReport) -> str:
+    def roomy(band: Band) -> str:
+        room = (band.high - band.low) * (1 - _DELIVERED)
+        return f"({max(math.floor(1000 * (band.low - room)), 0) / 1000}, {math.ceil(1000 * (band.high + room)) / 1000})"
+
+    cures = {
+        "band": f"The nearest band is band={roomy(report.band)}. More or longer motions allow a narrower one.",
+        "each": f"The nearest band for single motions is each={roomy(report.each)}.",
+        "peak": "For a higher peak, shorten `dt`, fit with `peak=`, or widen the band upwards.",
+        "correlation": f"Ask for fewer or longer motions, or allow correlation={min(1.1 * report.correlation, 1):.2f}.",
+    }
+    return f"No suite was found that passes. {' '.join(cures[name] for name in report.missed)}\n\n{report}"
