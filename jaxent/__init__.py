@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from jaxent.engine.targets.supports import Box, Polytope, Positive, PositiveDefinite, Region, Smoothed
     from jaxent.io.meshes import read_mesh
     from jaxent.io.models import load, save
-    from jaxent.io.motions import read_record, read_spectrum, write_record
+    from jaxent.io.records import read_record, write_record
+    from jaxent.io.spectra import read_spectrum
     from jaxent.io.tables import read_table
     from jaxent.io.vtk import write_vtk
 
@@ -84,7 +85,8 @@ _HOMES = {
     "engine.kernels.langevin": ("BAOAB", "AdaptiveVerlet", "Euler", "SemiImplicit", "StormerVerlet"),
     "io.meshes": ("read_mesh",),
     "io.models": ("load", "save"),
-    "io.motions": ("read_record", "read_spectrum", "write_record"),
+    "io.records": ("read_record", "write_record"),
+    "io.spectra": ("read_spectrum",),
     "io.tables": ("read_table",),
     "io.vtk": ("write_vtk",),
 }

@@ -3,62 +3,143 @@
 import argparse
 import importlib.util
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
 
 from jaxent import plot, seismic
-from jaxent._base.errors import InputError
+from jaxent._base.arrays import to_device
+from jaxent._base.errors import ConvergenceError, InputError, notify
 from jaxent._base.writing import replacing
 from jaxent.cli.options import table_options
 from jaxent.io.models import load, save
-from jaxent.io.motions import read_record, read_spectrum, write_record
+from jaxent.io.records import Record, is_published_record, read_record, write_record
+from jaxent.io.spectra import read_spectrum
+from jaxent.io.tables import write_table
 from jaxent.plot.figures import save_figure
+from jaxent.seismic.acceptance import Criteria, SuiteReport, judge
 
 _SUFFIXES = {"at2": ".AT2", "csv": ".csv", "opensees": ".txt"}
+_LARGEST_SUITE = 100  # Codes ask for a few dozen motions at most. More are for statistics, which wants plain draws.
 
 
-def _fit(options: argparse.Namespace, key: jax.Array) -> seismic.Model:
+def _pattern(path: str, options: argparse.Namespace) -> Record:
+    """A record of which only the shape is used."""
+    return read_record(path, channel=options.channel if path == options.target or not _is_record(options) else None)
+
+
+def _is_record(options: argparse.Namespace) -> bool:
+    return options.from_record or is_published_record(options.target)
+
+
+def _fit(options: argparse.Namespace, key: PRNGKeyArray) -> seismic.Model:
     reading = {"unit": options.unit, "column": options.column, **table_options(options)}
-    if options.from_record or options.target.lower().endswith(".at2"):
-        target = seismic.smoothed_spectrum(*read_record(options.target, **reading), options.damping)
+    if _is_record(options):
+        record = read_record(options.target, channel=options.channel, **reading)
+        target = seismic.smoothed_spectrum(*record, options.damping)
     else:
         target = read_spectrum(options.target, frequency=options.frequency, **reading)
-    envelope = None
+    names = ("dt", "duration", "damping", "peak", "arias", "spread", "frequency_fall")
+    settings = {name: getattr(options, name) for name in names}
     if options.envelope:
-        record = read_record(options.envelope)
-        shape = seismic.envelope_of(*record)
-        envelope = lambda times: np.interp(times, record.dt * np.arange(len(shape)), shape, right=0)
-    settings = {name: getattr(options, name) for name in ("dt", "duration", "damping", "peak", "arias", "spread")}
-    print("Fitting. This takes a few minutes on a CPU.", flush=True)
-    return seismic.fit(*target, key=key, envelope=envelope, **settings)
+        pattern = _pattern(options.envelope, options)
+        shape = seismic.envelope_of(*pattern)
+        settings["envelope"] = lambda times: np.interp(times, pattern.dt * np.arange(len(shape)), shape, right=0)
+    if options.like:
+        settings["like"] = _pattern(options.like, options)
+    print("Fitting. This can take a minute on a CPU.", flush=True)
+    return seismic.fit(*target, key=key, **settings)
+
+
+def _requests(options: argparse.Namespace) -> dict[str, Any]:
+    """Those arguments of `suite` that the user gave."""
+    requests = {
+        "band": options.band and (options.band[0] if len(options.band) == 1 else tuple(options.band)),
+        "each": options.each if options.each is None else tuple(options.each) or True,
+        "pairs": options.pairs,
+        "correlation": options.correlation,
+    }
+    return {name: value for name, value in requests.items() if value is not None}
+
+
+def _draw(model: seismic.Model, key: PRNGKeyArray, options: argparse.Namespace) -> tuple[np.ndarray, Criteria]:
+    requests = _requests(options)
+    criteria = model._criteria(**requests)
+    if options.independent:
+        return np.asarray(model.sample(key, options.count)), criteria
+    if options.count > _LARGEST_SUITE and not requests:
+        notify(f"More than {_LARGEST_SUITE} motions are plain draws. For a suite of so many, give --band 0.1.")
+        return np.asarray(model.sample(key, options.count)), criteria
+    try:
+        return np.asarray(model.suite(key, options.count, **requests).motions), criteria
+    except ConvergenceError as error:
+        if requests or error.result.report.missed != ["correlation"]:
+            advice = (
+                "On the command line, band=(0.8, 1.2) is --band 0.8 1.2, and so on. --independent asks for nothing."
+            )
+            raise ConvergenceError(f"{error}\n\n{advice}", error.result) from None
+    notify(
+        f"So many motions of this length cannot all correlate below {criteria.correlation:g}. Ask for fewer or longer."
+    )
+    return np.asarray(model.suite(key, options.count, correlation=1).motions), criteria
+
+
+def _write_motions(folder: Path, motions: np.ndarray, dt: float, options: argparse.Namespace) -> np.ndarray:
+    """Returns the motions as they read back from their files."""
+    written = np.empty(motions.shape)
+    for index in np.ndindex(motions.shape[:-1]):
+        component = f"H{index[1] + 1}" if options.pairs else "H"
+        stem = f"motion_{index[0] + 1:0{len(str(options.count))}}" + (f"_{component}" if options.pairs else "")
+        title = f"Generated by jaxent with seed {options.seed}, 1/1/1970, Motion {index[0] + 1}, {component}"
+        paths = [folder / f"{stem}{_SUFFIXES[form]}" for form in options.format or ["at2"]]
+        for path in paths:
+            write_record(path, motions[index], dt, title=title)
+        written[index] = read_record(paths[0], dt=dt, unit="g").acceleration  # Every layout has the same digits.
+    return written
+
+
+def _table(report: SuiteReport) -> pd.DataFrame:
+    """The first row is the ground's peak, at zero period."""
+    found = np.column_stack([report.peaks, report.spectra])
+    target = np.append(report.criteria.ground_peak or np.nan, report.target)
+    columns = {"target (g)": target, "mean (g)": found.mean(0), "mean / target": found.mean(0) / target}
+    columns |= {f"motion {number} (g)": row for number, row in enumerate(found[:_LARGEST_SUITE], 1)}
+    periods = {"period (s)": np.append(0, report.periods).round(9)}
+    return pd.DataFrame(periods | {name: column.astype(np.float32) for name, column in columns.items()})
 
 
 def run(options: argparse.Namespace) -> None:
-    folder, (fit_key, sample_key) = Path(options.output), jax.random.split(jax.random.key(options.seed))
+    folder = Path(options.output)
+    fit_key, sample_key = jax.random.split(jax.random.key(options.seed))
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(
             f"{folder} is already there, and is not an empty folder. Choose another, so that nothing is overwritten."
         )
+    if options.independent and _requests(options):
+        raise InputError(
+            "--independent gives plain draws. Leave it out, or else --band, --each, --pairs, --correlation."
+        )
     model = load(options.target) if options.target.endswith(".jaxent") else _fit(options, fit_key)
     if not isinstance(model, seismic.Model):
         raise InputError(f"{options.target} holds another kind of model, not one of ground motions.")
-    print(model.report, flush=True)
+    motions, criteria = _draw(model, sample_key, options)
     folder.mkdir(parents=True, exist_ok=True)
     save(model, folder / "model.jaxent")
-    motions = np.asarray(model.sample(sample_key, options.count))
-    for number, motion in enumerate(motions, 1):
-        for form in options.format or ["at2"]:
-            name = f"motion_{number:0{len(str(options.count))}}{_SUFFIXES[form]}"
-            write_record(
-                folder / name, motion, model.dt, title=f"Generated by jaxent, seed {options.seed}, motion {number}"
-            )
-    summary = f"{options.count:,} motions of {motions.shape[1]:,} points, {model.dt:g} s apart, in g"
+    written = _write_motions(folder, motions, model.dt, options)
+    report = judge(written, criteria)
+    write_table([_table(report)], folder / "spectra.csv")
+    text = "\n".join([str(report), *(f"  - {note}" for note in model.report.notes)])
+    kind = "pairs of motions" if options.pairs else "motions"
+    summary = f"{options.count:,} {kind} of {motions.shape[-1]:,} points, {model.dt:g} s apart, in g"
     with replacing(folder / "README.txt") as temporary:
-        temporary.write_text(f"{summary} (1 g = 9.80665 m/s²).\n\n{model.report}\n", "utf-8")
-    print(f"Wrote {summary}, to {folder}")
+        origin = "This report, spectra.csv and the picture are computed from the files as written."
+        temporary.write_text(f"{summary} (1 g = 9.80665 m/s²).\n{origin}\n\n{text}\n", "utf-8")
+    print(f"{text}\nWrote {summary}, to {folder}\nTable: {folder / 'spectra.csv'}")
     if importlib.util.find_spec("matplotlib") is None:
         print("No picture: matplotlib is not installed. It comes with jaxent's `plot` extra.")
     else:
-        save_figure(plot.motions(model, motions), folder / "spectra.png")
+        save_figure(plot.show(seismic.Suite(to_device(written), report, model.dt)), folder / "spectra.png")
         print(f"Picture: {folder / 'spectra.png'}")

@@ -40,18 +40,19 @@ def _motion_file(parser: argparse.ArgumentParser) -> Any:
     reading = add_table_options(parser)
     reading.add_argument("--unit", help="of the file's accelerations: g, m/s2, cm/s2, mm/s2, in/s2, ft/s2, %%g or mg")
     reading.add_argument("--column", help="the name of the accelerations' column, among several")
+    reading.add_argument("--channel", type=count, help="the record's channel, counted from 1, in a file of several")
     return reading
 
 
 def _spectrum(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("record", help="a PEER AT2 file, or a table of one or two columns")
+    parser.add_argument("record", help="an AT2, ESM, K-NET, KiK-net or CSMIP V2 file, a table, or bare values")
     parser.add_argument("--output", required=True, metavar="FILE", help="a .csv, .tsv or .xlsx file")
     parser.add_argument("--periods", type=float, nargs="+", metavar="T", help="in s (default: 0, and 0.01 to 10)")
     _motion_file(parser).add_argument("--dt", type=float, help="the time step in s, if the file does not state it")
 
 
 def _accelerograms(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("target", help="a table of periods and pseudo-accelerations, an AT2 record, or a .jaxent model")
+    parser.add_argument("target", help="a table of periods and pseudo-accelerations, a record, or a .jaxent model")
     parser.add_argument("--output", required=True, metavar="FOLDER", help="a new or empty folder")
     parser.add_argument("--count", type=count, default=10, help="how many motions to write" + _DEFAULT)
     parser.add_argument("--duration", type=float, default=20.0, help="in s" + _DEFAULT)
@@ -63,6 +64,16 @@ def _accelerograms(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--peak", type=float, help="the mean peak acceleration, in g")
     parser.add_argument("--arias", type=float, help="the mean Arias intensity, in m/s")
     parser.add_argument("--spread", type=float, help="the most that single spectra may scatter, such as 0.15")
+    parser.add_argument("--like", metavar="RECORD", help="a record whose envelope and fall of frequency they follow")
+    parser.add_argument("--frequency-fall", type=float, help="over the strong phase; 0 for none (default: 0.3)")
+    suite = parser.add_argument_group("the suite")
+    suite.add_argument("--band", type=float, nargs="+", help="for the mean spectrum: 0.1 (default), or as in 1.0 1.2")
+    suite.add_argument(
+        "--each", type=float, nargs="*", metavar="RATIO", help="a band for every motion: 0.9 1.3 if bare"
+    )
+    suite.add_argument("--pairs", nargs="?", const="rotd100", choices=("rotd100", "rotd50"), help="two components each")
+    suite.add_argument("--correlation", type=float, help="the most between any two motions (default: 0.16)")
+    suite.add_argument("--independent", action="store_true", help="write plain draws, which need not pass the check")
     add_seed(parser)
     reading = _motion_file(parser)
     reading.add_argument("--frequency", action=argparse.BooleanOptionalAction, help="whether the first column is in Hz")

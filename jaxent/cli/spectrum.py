@@ -7,16 +7,15 @@ import pandas as pd
 
 from jaxent import seismic
 from jaxent.cli.options import check_outputs, table_options
-from jaxent.io.motions import read_record
+from jaxent.io.records import read_record
 from jaxent.io.tables import write_table
 from jaxent.seismic.measures import GRAVITY
 
 
 def run(options: argparse.Namespace) -> None:
     check_outputs([options.record], [options.output])
-    acceleration, dt = read_record(
-        options.record, dt=options.dt, unit=options.unit, column=options.column, **table_options(options)
-    )
+    reading = {name: getattr(options, name) for name in ("dt", "unit", "column", "channel")}
+    acceleration, dt = read_record(options.record, **reading, **table_options(options))
     periods = np.array(options.periods or [0, *np.geomspace(0.01, 10, 121).round(5)])
     psa = np.asarray(seismic.response_spectrum(acceleration, dt, periods, options.damping))
     peaks, seconds = seismic.peaks(acceleration, dt), periods / (2 * np.pi)

@@ -1,37 +1,91 @@
 """Ground motions, and their spectra against the target."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import ArrayLike
 
+from jaxent._base.arrays import to_device
 from jaxent.plot.figures import new_figure
 from jaxent.seismic.measures import integrate
 from jaxent.seismic.oscillators import check_record, response_spectrum
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def motions(model: Any, accelerations: Any, unit: str = "g") -> Any:
-    """A figure of two motions with the model's envelope, one's velocity and displacement, and the spectra of all."""
-    records, report = check_record(accelerations, model.dt), model.report
-    records = records.reshape(-1, records.shape[-1])
-    times, figure = model.dt * np.arange(records.shape[1]), new_figure(12, 6.5)
-    axes = figure.subplot_mosaic("as;bs;vs;ds", width_ratios=(1, 1))
-    for name, record in zip("ab", (records[0], records[-1]), strict=True):
-        axes[name].plot(times, record, linewidth=0.6)
-        axes[name].plot(times, 2 * model.std, "k--", times, -2 * model.std, "k--", linewidth=0.8)
-        axes[name].set(ylabel=f"acceleration ({unit})")
-    axes["a"].set(title="Two motions with ± 2 standard deviations, and the first integrated")
-    labels = (f"velocity ({unit}·s)", f"displacement ({unit}·s²)")
-    for name, series, label in zip("vd", integrate(records[0], model.dt), labels, strict=True):
-        axes[name].plot(times, series, linewidth=0.8)
+    from jaxent.seismic import Model, Suite
+
+_MOST_LINES = 50
+
+
+def _traces(axes: dict[str, "Axes"], records: np.ndarray, dt: float, unit: str) -> None:
+    """The first and the last motion, and the first integrated."""
+    times = dt * np.arange(records.shape[1])
+    velocity, displacement = integrate(to_device(records[0]), dt)
+    panels = {
+        "a": (records[0], f"acceleration ({unit})"),
+        "v": (velocity, f"velocity ({unit}·s)"),
+        "d": (displacement, f"displacement ({unit}·s²)"),
+        "b": (records[-1], f"acceleration ({unit})"),
+    }
+    for name, (series, label) in panels.items():
+        axes[name].plot(times, series, linewidth=0.7, color="C1" if name == "b" else "C0")
         axes[name].set(ylabel=label)
-    axes["d"].set(xlabel="time (s)")
+    axes["a"].set(title="The first motion with its integrals, and the last")
+    axes["b"].set(xlabel="time (s)")
+
+
+def _spectra(axis: "Axes", periods: np.ndarray, found: np.ndarray, target: tuple[np.ndarray, ...], unit: str) -> None:
+    axis.semilogx(periods, found[:_MOST_LINES].T, color="0.75", linewidth=0.5)[0].set_label("single motions")
+    axis.semilogx(periods, found.mean(0), label=f"mean of {len(found):,}")
+    axis.semilogx(*target, "k--", label="target")
+    axis.set(xlabel="period (s)", ylabel=f"pseudo-acceleration ({unit})", ylim=0)
+    axis.legend()
+
+
+def motions(model: "Model", accelerations: ArrayLike, unit: str = "g") -> "Figure":
+    """Traces of two motions with ± 2 of the model's standard deviations, and the spectra of all.
+
+    Args:
+        model: from `seismic.fit`.
+        accelerations: (..., steps). For a suite against its band, use `plot.show(suite)`.
+        unit: that of the accelerations, for the labels.
+
+    Returns:
+        A matplotlib figure.
+    """
+    records = np.asarray(check_record(accelerations, model.dt))
+    records = records.reshape(-1, records.shape[-1])
+    report = model.report
+    figure = new_figure(12, 7)
+    axes = figure.subplot_mosaic("as;vs;ds;bs")
+    _traces(axes, records, model.dt, unit)
+    for name in "ab":
+        axes[name].plot(model.dt * np.arange(len(model.std)), np.outer(model.std, [2, -2]), "k--", linewidth=0.8)
     periods = np.geomspace(report.periods[0], report.periods[-1], 150)
     found = np.asarray(response_spectrum(records, model.dt, periods, model.damping))
-    axes["s"].semilogx(periods, found[:50].T, color="0.75", linewidth=0.5)[0].set_label("single motions")
-    axes["s"].semilogx(periods, found.mean(0), label=f"mean of {len(found):,}")
-    axes["s"].semilogx(report.periods, report.target, "k--", label="target")
-    axes["s"].set(
-        xlabel="period (s)", ylabel=f"pseudo-acceleration ({unit})", title=f"{model.damping:.0%} damping", ylim=0
-    )
-    axes["s"].legend()
+    _spectra(axes["s"], periods, found, (report.periods, report.target), unit)
+    axes["s"].set(title=f"{model.damping:.0%} damping")
+    return figure
+
+
+def suite_figure(suite: "Suite", unit: str) -> "Figure":
+    """Traces, the spectra that the report judged, and their ratios to the target inside the bands."""
+    report = suite.report
+    criteria = report.criteria
+    figure = new_figure(12, 7)
+    axes = figure.subplot_mosaic("as;vs;dr;br")
+    _traces(axes, np.asarray(suite.motions).reshape(-1, suite.motions.shape[-1]), suite.dt, unit)
+    _spectra(axes["s"], report.periods, report.spectra, (report.periods, report.target), unit)
+    measure = "" if criteria.percentile is None else f"RotD{criteria.percentile}, "
+    axes["s"].set(title=f"{measure}{criteria.damping:.0%} damping")
+    ratios = report.spectra / report.target
+    axes["r"].axhspan(*criteria.band, color="C0", alpha=0.15, linewidth=0, label="band for the mean")
+    axes["r"].semilogx(report.periods, ratios[:_MOST_LINES].T, color="0.75", linewidth=0.5)
+    axes["r"].semilogx(report.periods, ratios.mean(0), color="C0")
+    if criteria.each is not None:
+        axes["r"].hlines(criteria.each, *report.periods[[0, -1]], colors="C3", linewidth=0.8, label="band for each")
+    axes["r"].set(xlabel="period (s)", ylabel="spectrum / target")
+    axes["r"].legend()
     return figure

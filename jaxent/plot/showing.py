@@ -9,7 +9,7 @@ from jaxent._base.checks import check_key
 from jaxent._base.errors import InputError
 from jaxent.plot import laws, responses, surveys
 from jaxent.plot.fields import expansion, processes, sampled_field
-from jaxent.plot.motions import motions
+from jaxent.plot.motions import motions, suite_figure
 from jaxent.plot.panels import Request
 from jaxent.plot.tables import learnt_table
 
@@ -36,6 +36,7 @@ _PICTURES = {
     "fields.Expansion": expansion,
     "fields.Processes": processes,
     "seismic.Model": lambda model, request: motions(model, model.sample(request.key, 200), request.unit or "g"),
+    "seismic.Suite": lambda suite, request: suite_figure(suite, request.unit or "g"),
     "rare.Probability": responses.probability,
     "rare.Bounds": responses.bounds,
     "chaos.Expansion": responses.chaos,

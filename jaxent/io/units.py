@@ -1,0 +1,93 @@
+"""The units of accelerations and of times, as headers spell them."""
+
+import re
+
+import numpy as np
+
+from jaxent._base.checks import check_choice
+from jaxent._base.errors import InputError, notify
+from jaxent.seismic.measures import GRAVITY
+
+IN_G = {
+    "g": 1.0,
+    "m/s2": 1 / GRAVITY,
+    "cm/s2": 0.01 / GRAVITY,
+    "mm/s2": 0.001 / GRAVITY,
+    "in/s2": 0.0254 / GRAVITY,
+    "ft/s2": 0.3048 / GRAVITY,
+    "%g": 0.01,
+    "mg": 0.001,
+}
+_UNIT = re.compile(
+    r"(?<![a-zµμ])(?:(?P<length>mm|cm|m|in|ft)[/_ ·]?(?:s|sec)(?:\^?-?2|²|⁻²|\*\*2|/s(?:ec)?)|(?P<gal>gals?)"
+    r"|(?P<g>(?<!\d)% ?g|mg|g))(?:\s*/\s*(?P<divisor>10+)(?![\d.^e]))?(?![a-z\d])"
+)
+# "g x 100" may mean values that were multiplied by 100, or that must be.
+_FACTOR_BEFORE = re.compile(r"(?:(?<![\d.])(?:0?\.0*1|10+|1(?:\.0)?e[-+]?\d+|10\S{1,5})|milli|micro)[\s*x×·-]*$")
+_FACTOR_AFTER = re.compile(r"[\s)\]]*[*x×·/]\s*\(?[\d.]")
+_NOT_ACCELERATION = re.compile(
+    r"veloc|displ|(?<![a-z])(?:vel|disp?|psv|psd|sv|sd|(?:mm|cm|m|in|ft)[/_](?:s|sec))(?![a-z])"
+    r"|[(\[ ](?:mm|cm|m)[)\] ]*$"
+)
+_UNKNOWN_UNIT = re.compile(r"(?<![a-z])(?:counts?|volts?|mv|[µμu]g|mgal|[µμund]m/s\S*|scale factor)(?![a-z])")
+_SECONDS = {r"ms|msecs?|millisec[a-z]*": 1e-3, r"[µμu]s|microsec[a-z]*": 1e-6, r"cs": 1e-2, r"min|minutes?": 60.0}
+_LARGEST_LIKELY = 5.0  # In g. No recorded motion, and no design spectrum, goes much beyond.
+
+
+def check_acceleration(label: str, source: str) -> None:
+    """Refuse a column whose name or unit is that of a velocity or a displacement."""
+    if _NOT_ACCELERATION.search(_UNIT.sub("", label.lower())):
+        raise InputError(
+            f"{source}: {label.strip()!r} is a velocity or a displacement. Use the record's acceleration, or the "
+            "spectrum's pseudo-acceleration."
+        )
+
+
+def seconds_in(label: str) -> float:
+    """The length of the unit that a column of times or periods names."""
+    named = (size for unit, size in _SECONDS.items() if re.search(rf"(?<![a-z])(?:{unit})(?![a-z])", label.lower()))
+    return next(named, 1.0)
+
+
+def _stated_sizes(text: str, is_label: bool, source: str) -> dict[float, str]:
+    """The size in g of each unit in a text, with its spelling."""
+    sizes = {}
+    for match in _UNIT.finditer(text):
+        factor = _FACTOR_BEFORE.search(text[: match.start()])
+        # In a title, "0.1 g" is a factor only after such words as "units of". Otherwise it is a value.
+        is_factor = factor and (is_label or re.search(r"(?:units?|\bin)\W*(?:of )?\W*$", text[: factor.start()]))
+        if is_factor or _FACTOR_AFTER.match(text, match.end()):
+            raise InputError(
+                f"{source}: the unit in {text.strip()[:80]!r} has a factor, which can be read in two ways. Rescale the "
+                "values to a plain unit such as g, and put that in the header."
+            )
+        name = f"{match['length']}/s2" if match["length"] else "cm/s2" if match["gal"] else match["g"].replace(" ", "")
+        sizes[IN_G[name] / float(match["divisor"] or 1)] = match[0]
+    return sizes
+
+
+def to_g(values: np.ndarray, label: str, title: str, unit: str | None, source: str) -> np.ndarray:
+    """By the unit that the user gave, or else that of the values' own label, or else that of the file's title."""
+    if unit is not None:
+        check_choice(unit, "unit", tuple(IN_G))
+    for text, is_label in ((label.lower(), True), (title.lower(), False)):
+        if unknown := unit is None and _UNKNOWN_UNIT.search(text):
+            raise InputError(
+                f"{source} speaks of {unknown[0]!r}, which jaxent cannot convert. Rescale the values to g or cm/s2, "
+                "and put that in the header."
+            )
+        sizes = _stated_sizes(text, is_label, source)
+        if unit is None and len(sizes) > 1:
+            raise InputError(
+                f"{source} names the units {' and '.join(sizes.values())}. Give the right one with unit= or --unit."
+            )
+        if len(sizes) == 1:
+            size, spelling = sizes.popitem()
+            if unit is not None and IN_G[unit] != size:
+                notify(f"{source} says that it is in {spelling}, but it was read in {unit}, as asked.")
+            return values * (size if unit is None else IN_G[unit])
+    if unit is None:
+        peak = np.abs(values).max()
+        doubt = f" Its peak of {peak:.3g} makes that unlikely." if peak > _LARGEST_LIKELY else ""
+        notify(f"{source} states no unit, so g was assumed.{doubt} Give the unit with unit= or --unit.")
+    return values * IN_G[unit or "g"]
