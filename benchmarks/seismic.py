@@ -1,21 +1,28 @@
-"""`python -m benchmarks.seismic [paper] [spectra] [asce7] [elcentro]`"""
+"""`python -m benchmarks.seismic [speed] [suites] [spectra] [record] [paper]`. The last two run only if they are named."""
 
 import logging
+import os
+import subprocess
 import sys
+import tempfile
 import types
 import warnings
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxent
+from benchmarks import reviewer
 from benchmarks.papers.maxent import motion_problem
-from benchmarks.tools import DATA, NO_DATA, in_new_process, peak_megabytes, timed, warm_and_compile
+from benchmarks.tools import DATA, NO_DATA, in_new_process, timed, warm_and_compile
 from jaxent import seismic
 from jaxent._base.devices import describe_device
-from jaxent.seismic.measures import integrate
 
+DT = 0.01
+DURATION = 20.0
+SEEDS = 20
 KEY, OTHER = jax.random.split(jax.random.key(0))
 
 
@@ -57,47 +64,106 @@ def paper() -> str:
     )
 
 
-def design(name: str) -> str:
-    warnings.simplefilter("ignore", jaxent.DataWarning)
-    record = jaxent.read_record(DATA / "RSN6_ElCentro_180.AT2")
-    target = (
-        jaxent.read_spectrum(DATA / "asce7-spectrum.txt") if name == "asce7" else seismic.smoothed_spectrum(*record)
-    )
-    model, seconds = timed(partial(seismic.fit, *target, dt=0.01, duration=20.0, key=KEY))
-    memory, periods = peak_megabytes(), np.geomspace(0.05, 4, 500)
-    motions, drawing = timed(model.sample, OTHER, 1000)
-    miss = np.abs(seismic.response_spectrum(motions, 0.01, periods).mean(0) / np.interp(periods, *target) - 1).max()
-    drift = max(float(np.max(np.abs(s[:, -1]) / np.abs(s).max(1))) for s in integrate(motions, 0.01))
-    text = (
-        f"{name}: {seconds:.0f} s with compiling, {memory:,.0f} MB, "
-        f"{model.report.fit.iterations} Newton steps. The mean of 1,000 "
-        f"motions is within {miss:.1%} at 500 periods; final values at most {drift:.0e} "
-        f"of their peaks; {drawing:.0f} ms a motion"
-    )
-    if name == "asce7":
-        import reqpy_M
+def fitted(target: tuple[np.ndarray, np.ndarray]) -> tuple[seismic.Model, np.ndarray, np.ndarray]:
+    """A model, and a reviewer's periods and target, which are none that the model has seen."""
+    model = seismic.fit(*target, dt=DT, duration=DURATION, key=KEY)
+    periods = np.geomspace(4 * DT, min(DURATION / 4, target[0][-1]), 301)
+    return model, periods, np.interp(periods, *target)
 
-        logging.disable(logging.WARNING)
-        match = reqpy_M.generate_single_component_compatible_record
-        other = warm_and_compile(
-            partial(match, record.acceleration[:2000], 100.0, *(part[1:] for part in target), T1PSA=0.05, T2PSA=4.0)
-        )[1]
-        text += f"\nREQPY: {other:.2f} s for one record of the same length, {1e3 * other / drawing:.0f}× slower"
-    return text
+
+def span(ratios: np.ndarray) -> str:
+    return f"{np.min(ratios):.3f} to {np.max(ratios):.3f}"
+
+
+def speed() -> None:
+    import reqpy_M
+
+    logging.disable(logging.WARNING)
+    source = DATA / "asce7-spectrum.txt"
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "jaxent", "accelerograms", source, "--count", "7", "--output", f"{folder}/out"]
+        empty_cache = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        cold = timed(partial(subprocess.run, command, env=empty_cache, check=True, capture_output=True))[1]
+    target = jaxent.read_spectrum(source)
+    model, periods, psa = fitted(target)
+    keys = jax.random.split(OTHER, 6)
+    further = np.mean([timed(model.suite, key, 7)[1] for key in keys][1:])
+    ours = [timed(partial(model.suite, key, 7, each=True)) for key in keys][1:]
+    seconds = np.mean([time for _, time in ours]) / 7
+    record = jaxent.read_record(DATA / "RSN6_ElCentro_180.AT2").acceleration[: round(DURATION / DT)]
+    match = partial(reqpy_M.generate_single_component_compatible_record, record, 1 / DT, *(t[1:] for t in target))
+    theirs, other, _ = warm_and_compile(partial(match, T1PSA=periods[0], T2PSA=periods[-1]))
+
+    def misfit(motions: np.ndarray) -> str:
+        ratios = reviewer.spectra(np.asarray(motions, float), DT, periods) / psa
+        return f"misfit {np.sqrt(np.mean((ratios - 1) ** 2)):.1%} rms, {span(ratios)}"
+
+    print("| ASCE 7, 20 s at 0.01 s | measured | target |\n|---|---|---|")
+    print(f"| from the spectrum's file to a written suite of 7, nothing compiled | {cold:.0f} s | 30 s |")
+    print(f"| a further suite of 7 | {further:.2f} s | 2 s |")
+    print(f"| a motion with `each=True` | {seconds:.3f} s; {misfit([suite.motions for suite, _ in ours])} | |")
+    print(f"| a motion by REQPY | {other:.2f} s; {misfit(theirs['sc'])} | |")
+    print(f"| REQPY's time over jaxent's | {other / seconds:.0f}× | 10× |\n", flush=True)
+
+
+def through_files(suite: seismic.Suite, path: Path) -> list[np.ndarray]:
+    motions = []
+    for motion in np.asarray(suite.motions):
+        jaxent.write_record(path, motion, DT)
+        motions.append(reviewer.read_at2(path)[0])
+    return motions
+
+
+def record() -> None:
+    """Filtered noise cannot meet this target, so its law needs the solver and chains."""
+    check({"El Centro, smoothed": seismic.smoothed_spectrum(*jaxent.read_record(DATA / "RSN6_ElCentro_180.AT2"))})
+
+
+def suites() -> None:
+    targets = {
+        "Eurocode 8, ground C": seismic.eurocode8(0.25, "C"),
+        "ASCE 7": jaxent.read_spectrum(DATA / "asce7-spectrum.txt"),
+        "Eurocode 8, vertical": seismic.eurocode8_vertical(0.25),
+    }
+    check(targets)
+
+
+def check(targets: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
+    print("| target | motions | suites that pass | mean / target | least peak / target | correlation | scatter kept |")
+    print("|---|---|---|---|---|---|---|")
+    for name, target in targets.items():
+        model, periods, psa = fitted(target)
+        plain = reviewer.spectra(np.asarray(model.sample(OTHER, 200), float), DT, periods) / psa
+        for count in (3, 7, 11):
+            with tempfile.TemporaryDirectory() as folder:
+                found = (model.suite(jax.random.key(100 * count + seed), count) for seed in range(SEEDS))
+                motions = np.array([through_files(suite, Path(folder, "motion.AT2")) for suite in found])
+            ratios = reviewer.spectra(motions, DT, periods) / psa
+            means = ratios.mean(1)
+            peaks = np.abs(motions).max(2).mean(1) / target[1][0]
+            correlations = np.array([reviewer.largest_correlation(suite) for suite in motions])
+            passed = (np.abs(means - 1).max(1) <= 0.1) & (peaks >= 1) & (correlations <= 0.16)
+            scatter = np.sqrt(ratios.var(1, ddof=1).mean() / plain.var(0, ddof=1).mean())
+            print(
+                f"| {name} | {count} | {passed.sum()} of {SEEDS} | {span(means)} | {peaks.min():.3f} | "
+                f"{correlations.max():.3f} | {scatter:.0%} |",
+                flush=True,
+            )
+    print()
 
 
 def main(parts: list[str]) -> None:
+    warnings.simplefilter("ignore", jaxent.DataWarning)
     print(f"Device: {describe_device()}\n")
     if "paper" in parts:
         print(in_new_process("benchmarks.seismic", "paper"), flush=True)
     if not DATA.is_dir():
         print(NO_DATA)
         return
-    if "spectra" in parts:
-        spectra()
-    for name in sorted({"asce7", "elcentro"} & set(parts)):
-        print(in_new_process("benchmarks.seismic", "design", name), flush=True)
+    for part in (speed, suites, spectra, record):
+        if part.__name__ in parts:
+            part()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["paper", "spectra", "asce7", "elcentro"])
+    main(sys.argv[1:] or ["speed", "suites", "spectra"])

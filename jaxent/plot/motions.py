@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxent._base.arrays import to_device
+from jaxent._base.compiling import compiled
 from jaxent.plot.figures import new_figure
 from jaxent.seismic.measures import integrate
 from jaxent.seismic.oscillators import check_record, response_spectrum
@@ -17,12 +18,13 @@ if TYPE_CHECKING:
     from jaxent.seismic import Model, Suite
 
 _MOST_LINES = 50
+_integrate = compiled("glue", "dt")(integrate)
 
 
 def _traces(axes: dict[str, "Axes"], records: np.ndarray, dt: float, unit: str) -> None:
     """The first and the last motion, and the first integrated."""
     times = dt * np.arange(records.shape[1])
-    velocity, displacement = integrate(to_device(records[0]), dt)
+    velocity, displacement = _integrate(to_device(records[0]), dt)
     panels = {
         "a": (records[0], f"acceleration ({unit})"),
         "v": (velocity, f"velocity ({unit}·s)"),

@@ -11,7 +11,7 @@ from jaxent._base.arrays import default_float, to_device
 from jaxent._base.checks import check_choice, check_number, is_traced
 from jaxent._base.errors import InputError
 from jaxent.seismic.measures import Intensities, intensities
-from jaxent.seismic.oscillators import make_oscillators, spectra
+from jaxent.seismic.oscillators import make_oscillators, spectra_once
 from jaxent.seismic.requests import interpolate
 from jaxent.seismic.rotations import rotated_spectra
 from jaxent.seismic.targets import Spectrum
@@ -181,7 +181,7 @@ def judge(motions: Float[ArrayLike, "motions ... steps"], criteria: Criteria) ->
     periods = _checked_periods(criteria.target.periods, criteria.damping)
     oscillators = make_oscillators(np.append(0, periods), criteria.dt, criteria.damping, default_float())
     if criteria.percentile is None:
-        found = np.asarray(spectra(oscillators, records), float)
+        found = np.asarray(spectra_once(oscillators, records), float)
     else:
         found = np.asarray(rotated_spectra(oscillators, records, criteria.percentile), float)
     components = np.asarray(motions, float).reshape(-1, records.shape[-1])

@@ -20,7 +20,7 @@ from jaxent.seismic.gaussian import gaussian_law
 from jaxent.seismic.measures import intensities
 from jaxent.seismic.model import DetailedReport, Model
 from jaxent.seismic.motions import MotionFeatures, shape_all, white_noise, white_potential
-from jaxent.seismic.oscillators import make_oscillators, spectra
+from jaxent.seismic.oscillators import make_oscillators, spectra_once
 from jaxent.seismic.requests import interpolate, read_envelope, read_like, read_target, solve_periods
 
 _STEPS_A_PERIOD = 4
@@ -172,7 +172,8 @@ def fit(
     is_matched = bool(np.all(np.abs(mean - psa[carried]) <= _MATCH * psa[carried] + 2 * stderr))
     if not is_matched:
         notes.append("Between the fitted periods the target is more jagged than a mean spectrum can be. Smooth it.")
-    span = np.union1d(periods[carried], solved[[0, -1]])
+    ends = [end for end in solved[[0, -1]] if not np.isclose(periods[carried], end, rtol=1e-6, atol=0).any()]
+    span = np.union1d(periods[carried], ends)
     report = DetailedReport(
         converged=is_matched,
         periods=periods[carried],
@@ -212,6 +213,6 @@ def _mean_spectrum(
     """With its standard error."""
     # A mean spectrum is smooth, so among very many periods it can be interpolated from 300.
     at = periods if len(periods) <= 300 else np.geomspace(periods[0], periods[-1], 300)
-    found = np.asarray(spectra(make_oscillators(at, dt, damping, motions.dtype), jax.device_put(motions)), float)
+    found = np.asarray(spectra_once(make_oscillators(at, dt, damping, motions.dtype), jax.device_put(motions)), float)
     stderr = found.std(0, ddof=1) / math.sqrt(len(found))
     return interpolate(periods, at, found.mean(0)), interpolate(periods, at, stderr)

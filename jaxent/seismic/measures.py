@@ -154,7 +154,7 @@ class Intensities(NamedTuple):
         ]
 
 
-@compiled("setup", "dt")
+@compiled("glue", "dt")
 def _intensities(motions: Float[Array, "motions steps"], dt: float) -> tuple[Array, ...]:
     _, velocity, displacement = peaks(motions, dt)
     return GRAVITY * velocity, GRAVITY * displacement, arias_intensity(motions, dt), significant_duration(motions, dt)

@@ -73,6 +73,6 @@ class MotionFeatures(eqx.Module):
         return features
 
 
-@compiled("loop")
+@compiled("brief")
 def all_features(features: MotionFeatures, noise: Float[Array, "draws noise"]) -> dict[str, Array]:
     return jax.vmap(features)(noise)

@@ -198,12 +198,16 @@ def make_oscillators(periods: np.ndarray, dt: float, damping: float, dtype: Any,
     return Oscillators(bank, jax.device_put(np.where(rigid[:, None], counts.sum(), places)))
 
 
-@compiled("loop")
-def spectra(oscillators: Oscillators, records: Array) -> Array:
+def _spectra(oscillators: Oscillators, records: Array) -> Array:
     """(records, periods). On a CPU, in tiles whose readings stay in the cache."""
     tiles = math.ceil(len(records) / max(per_device(2**13, 2**20) // oscillators.bank.growth.shape[1], 1))
     padded = jnp.pad(records, ((0, -len(records) % tiles), (0, 0))).reshape(tiles, -1, records.shape[1])
     return jax.lax.map(jax.vmap(oscillators), padded).reshape(-1, len(oscillators.places))[: len(records)]
+
+
+spectra = compiled("loop")(_spectra)
+spectra_once = compiled("brief")(_spectra)
+"""For a check that takes less time to run than to compile."""
 
 
 def check_record(acceleration: Any, dt: Any) -> Array:

@@ -128,7 +128,7 @@ class _Search(NamedTuple):
     steps: Float[Array, ""]
 
 
-@compiled("loop", "percentile")
+@compiled("brief", "percentile")
 def _project(problem: _Problem, noise: Array, stop: _Limits, aim: _Limits, percentile: int | None) -> _Search:
     """Step towards `aim` until the motions are within `stop`. Aiming beyond it makes the number of steps finite."""
 

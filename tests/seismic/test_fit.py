@@ -9,6 +9,7 @@ import jaxent
 from jaxent import seismic
 from jaxent.cli import main
 from jaxent.seismic.bases import make_shaping
+from jaxent.seismic.frequencies import falling_filters
 from jaxent.seismic.targets import standard_envelope
 
 TARGET = seismic.eurocode8(0.3, "B")
@@ -21,7 +22,8 @@ def test_the_command(tmp_path, seed, capsys):
     folder, forms = tmp_path / "motions", "--format at2 --format csv --format opensees"
     words = f"--count 400 --duration 4 --dt 0.04 --seed {seed} {forms}".split()
     assert main(["accelerograms", str(tmp_path / "target.txt"), "--output", str(folder), *words]) == 0
-    assert "checked at 15,000 periods" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "checked at 15,000 periods" in printed.out and "plain draws" in printed.err
     motions = np.array([jaxent.read_record(path).acceleration for path in sorted(folder.glob("*.AT2"))])
     np.testing.assert_allclose(np.loadtxt(folder / "motion_400.txt"), motions[-1])
     ratios = np.asarray(seismic.response_spectrum(motions, 0.04, periods[::100])) / np.interp(periods[::100], *TARGET)
@@ -42,6 +44,9 @@ def test_the_command(tmp_path, seed, capsys):
         ({"periods": TARGET.periods + 10}, "resolve periods from 0.08 to 1.25 s"),
         ({"envelope": np.ones(7)}, "250 steps"),
         ({"envelope": lambda t: 1.0 * (t < 0.1)}, "cannot give the spectrum"),
+        ({"frequency_fall": 30}, "from -1.0 to 0.8"),
+        ({"like": np.ones(300)}, "as `read_record` gives"),
+        ({"duration": None}, "Give the motions' `duration`"),
         ({"damping": 5}, "such as 0.05"),
     ],
 )
@@ -78,7 +83,6 @@ def test_the_papers_form_with_a_multiplier_for_each_step(key, seed):
 
 def test_coming_to_rest_takes_nothing_from_the_envelope():
     envelope, gains = 0.15 + standard_envelope(128), np.exp(-np.abs(np.linspace(-1, 5, 65)))
-    motions = jax.vmap(make_shaping(envelope, gains, 128))(np.eye(128, dtype=np.float32))
-    np.testing.assert_allclose(
-        np.linalg.norm(motions, axis=0), envelope * np.linalg.norm(np.fft.irfft(gains)), rtol=3e-3
-    )
+    filters = falling_filters(envelope, gains, np.log(np.arange(1, 66)), 0.3)
+    motions = jax.vmap(make_shaping(envelope, *filters, 128))(np.eye(128, dtype=np.float32))
+    np.testing.assert_allclose(np.linalg.norm(motions, axis=0), envelope, rtol=3e-3)

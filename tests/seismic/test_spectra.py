@@ -100,6 +100,20 @@ def test_measures_of_a_sine_and_of_a_line():
     np.testing.assert_allclose(along_a_line, seismic.response_spectrum(sine, 0.002, [0.5, 1.0]) / 2**0.5, rtol=1e-3)
 
 
+def test_the_strongest_direction_of_a_line(seed):
+    record = np.random.default_rng(seed).standard_normal(100)
+    found = seismic.rotd100(0.6 * record, 0.8 * record, 0.01, PERIODS)
+    np.testing.assert_allclose(found, [by_scipy(record, 0.01, period, 0.05) for period in PERIODS], rtol=2e-4)
+
+
+def test_the_vertical_spectrum():
+    """Equations 3.8 to 3.11 of EN 1998-1, by hand."""
+    periods = [0, 0.025, 0.1, 0.3, 2]
+    shape = np.array([1, 2, 3, 1.5, 0.1125])
+    np.testing.assert_allclose(np.interp(periods, *seismic.eurocode8_vertical(0.2)), 0.18 * shape, rtol=1e-3)
+    np.testing.assert_allclose(np.interp(periods, *seismic.eurocode8_vertical(0.2, 2)), 0.09 * shape, rtol=1e-3)
+
+
 def test_code_shapes(data):
     periods, psa = np.loadtxt(data / "asce7-spectrum.txt").T
     ours = seismic.asce7(psa.max(), np.interp(1, periods, psa))
