@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CUDA := $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo ,cuda)
 OLDEST_JAX := $(shell sed -n 's/^ *"jax>=\([0-9.]*\).*/\1/p' pyproject.toml)
-NEW_PYTHON := $(shell command -v python3.14 || command -v python3.13 || command -v python3.12)
+NEW_PYTHON = $(firstword $(foreach minor,14 13 12,$(shell python3.$(minor) -c "import sys; print(sys.executable)" 2>/dev/null)))
 TEST_TOOLS := hypothesis pytest pytest-xdist
 
 .PHONY: demo test test-slow check release-check versions-check gpu-check gpu-counts bench papers lock
