@@ -1,11 +1,8 @@
 """A rough cost of a function, read from its trace. Nothing is timed, so what follows from it is reproducible."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-from jax import Array
 from jax.extend import core
 
 from jaxent._base.traces import inner_programs, operations
@@ -57,8 +54,7 @@ class Cost(NamedTuple):
     """In its trace: what it takes to compile."""
 
 
-def cost_of(function: Callable[[Array], Array], example: jax.ShapeDtypeStruct) -> Cost:
-    jaxpr = jax.make_jaxpr(lambda u: function(u))(example).jaxpr
+def cost_of(jaxpr: core.Jaxpr) -> Cost:
     return Cost(_cost(jaxpr), sum(operation.primitive.name not in _FREE for operation in operations(jaxpr)))
 
 

@@ -56,7 +56,7 @@ class Target(eqx.Module):
 
     def cost(self) -> Cost:
         """Of one chain's energy."""
-        return cost_of(self.energy, jax.ShapeDtypeStruct((self.space.size,), self.space.dtype))
+        return cost_of(_energy.trace(self, jax.ShapeDtypeStruct((self.space.size,), self.space.dtype)).jaxpr.jaxpr)
 
     def inside(self, position: Vectors) -> Bool[Array, " chains"]:
         if not self.space.has_walls:
@@ -77,6 +77,12 @@ class Target(eqx.Module):
         start = self.space.start
         finite = jnp.all(jnp.isfinite(flatten(start)))
         return jnp.stack([finite, self.space.holds_start(), jnp.isfinite(self.potential(start))])
+
+
+@jax.jit
+def _energy(target: Target, u: Float[Array, " coordinates"]) -> Scalar:
+    """It is only traced. JAX keeps that trace, which a call asks for several times."""
+    return target.energy(u)
 
 
 class GradientFree(Target):
