@@ -1,4 +1,4 @@
-"""`python -m benchmarks.seismic [speed] [suites] [spectra] [record] [paper]`. The last two run only if they are named."""
+"""`python -m benchmarks.seismic [speed] [suites] [spectra] [record] [paper]`. The last two run only if named."""
 
 import logging
 import os

@@ -112,8 +112,6 @@ def read_record(
         source = str(path)
         found = _choose(_file_channels(path, column, options), channel, source)
     check_acceleration(found.label, source)
-    if not found.label.strip() or re.fullmatch(r"x\d+ *", found.label):  # Then only the title says what they are.
-        check_acceleration("" if re.search(r"(?i)acc", found.title) else found.title, source)
     step = dt if found.dt is None else found.dt
     if step is None:
         raise InputError(f"{source} does not state its time step. Give it with dt= or --dt.")

@@ -1,6 +1,7 @@
 """Series of numbers in tables, and bare values that run on from row to row."""
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,16 @@ def _is_axis(values: np.ndarray) -> bool:
     return bool(np.all(np.diff(values) > 0))
 
 
+def _refuse_wrapped(rows: list[list[float]], source: str) -> None:
+    """Where other numbers stand among wrapped values, neither all of them nor one column is the record."""
+    width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
+    if min(width, count) > 2 and _runs_along_rows(np.array([row for row in rows if len(row) == width])):
+        raise InputError(
+            f"{source} has {width} values to a row, and other lines of numbers, in a layout that jaxent does not read. "
+            "Keep only the rows of accelerations, and give their step and unit."
+        )
+
+
 def wrapped_channel(lines: list[str], source: str) -> Channel | None:
     """Bare values, several to a row, below any lines of text. None if the lines are rather a table."""
     filled = [line for line in lines if line.strip()]
@@ -89,7 +100,11 @@ def wrapped_channel(lines: list[str], source: str) -> Channel | None:
     first = max((index + 1 for index, row in enumerate(parsed) if not row), default=0)
     rows = [row for row in parsed[first:] if row]
     width = len(rows[0]) if rows else 0
-    if len(rows) < 2 or width < 2 or any(len(row) != width for row in rows[:-1]) or len(rows[-1]) > width:
+    is_even = all(len(row) == width for row in rows[:-1]) and len(rows) > 1 and len(rows[-1]) <= width
+    if any(parsed[:first]) or not is_even:
+        _refuse_wrapped([row for row in parsed if row], source)
+        return None
+    if width < 2:
         return None
     is_ragged = len(rows[-1]) < width
     block = np.array(rows[:-1] if is_ragged else rows)
@@ -98,7 +113,7 @@ def wrapped_channel(lines: list[str], source: str) -> Channel | None:
         is_named = not re.search(r"[=:]", filled[first - 1])
     else:
         is_named = False
-    if any(parsed[:first]) or (is_named and not is_ragged):
+    if is_named and not is_ragged:
         return None
     if len(block) > 2 and (_is_axis(block[:, 0]) or _is_axis(block[:, -1])):
         if width > _MOST_COMPONENTS and _runs_along_rows(block[:, 1:]):

@@ -24,12 +24,12 @@ _UNIT = re.compile(
 )
 # "g x 100" may mean values that were multiplied by 100, or that must be.
 _FACTOR_BEFORE = re.compile(r"(?:(?<![\d.])(?:0?\.0*1|10+|1(?:\.0)?e[-+]?\d+|10\S{1,5})|milli|micro)[\s*x×·-]*$")
-_FACTOR_AFTER = re.compile(r"[\s)\]]*[*x×·/]\s*\(?[\d.]")
+_FACTOR_AFTER = re.compile(r"[\s)\]]*[*x×·/]\s*\(?(?:10|0?\.0*1|1(?:\.0)?e|9\.?8|\d{3})(?!\d* ?%)")
 _NOT_ACCELERATION = re.compile(
-    r"veloc|displ|(?<![a-z])(?:vel|disp?|psv|psd|sv|sd|(?:mm|cm|m|in|ft)[/_](?:s|sec))(?![a-z])"
-    r"|[(\[ ](?:mm|cm|m)[)\] ]*$"
+    r"veloc|displ|(?<![a-z])(?:vel|disp?|psv|psd|sv|sd|(?<!\d )(?:mm|cm|m|in|ft)[/_](?:s|sec))(?![a-z])"
+    r"|(?<!\d)[(\[ ](?:mm|cm|m)[)\] ]*$"
 )
-_UNKNOWN_UNIT = re.compile(r"(?<![a-z])(?:counts?|volts?|mv|[µμu]g|mgal|[µμund]m/s\S*|scale factor)(?![a-z])")
+_UNKNOWN_UNIT = re.compile(r"(?<![a-z])(?:counts|volts?|mv|[µμu]g|mgal|[µμund]m/s\S*)(?![a-z])")
 _SECONDS = {r"ms|msecs?|millisec[a-z]*": 1e-3, r"[µμu]s|microsec[a-z]*": 1e-6, r"cs": 1e-2, r"min|minutes?": 60.0}
 _LARGEST_LIKELY = 5.0  # In g. No recorded motion, and no design spectrum, goes much beyond.
 
@@ -87,6 +87,7 @@ def to_g(values: np.ndarray, label: str, title: str, unit: str | None, source: s
                 notify(f"{source} says that it is in {spelling}, but it was read in {unit}, as asked.")
             return values * (size if unit is None else IN_G[unit])
     if unit is None:
+        check_acceleration("" if "acc" in f"{label} {title}".lower() else title, source)
         peak = np.abs(values).max()
         doubt = f" Its peak of {peak:.3g} makes that unlikely." if peak > _LARGEST_LIKELY else ""
         notify(f"{source} states no unit, so g was assumed.{doubt} Give the unit with unit= or --unit.")

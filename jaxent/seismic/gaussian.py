@@ -56,8 +56,8 @@ def gaussian_law(
     trace = np.full(MOST_ITERATIONS + 1, np.nan)
     trace[0] = sum(np.sum((mean[name] - nearest[name]) ** 2) for name in targets)
     worst = to_device(np.hstack(jax.tree.leaves(misfit)))
-    fields = (*jax.tree.map(to_device, (nearest, mean, stderr)), jnp.int32(0), to_device(trace))
-    report = Report(jnp.asarray(True), *fields, jnp.int32(Verdict.CONVERGED), worst**2, worst)  # type: ignore[call-arg]
+    fields = [jnp.asarray(True), *jax.tree.map(to_device, (nearest, mean, stderr)), jnp.int32(0), to_device(trace)]
+    report = Report(*fields, *[jnp.int32(Verdict.CONVERGED), worst**2, worst])
     ensemble = _ensemble(features, white_noise(chain_key, shape), len(worst), key)
     zeros = unflatten(jnp.zeros_like(flatten(report.achieved)), report.achieved)
     return maxent.Model(zeros, zeros, report, ensemble, seed_from(key))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from jaxent._base.arrays import to_device
 from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent.seismic.frequencies import upcrossing_rates
@@ -161,5 +162,6 @@ def _intensities(motions: Float[Array, "motions steps"], dt: float) -> tuple[Arr
 
 
 def intensities(motions: Float[np.ndarray, "motions steps"], dt: float) -> Intensities:
-    velocity, displacement, arias, duration = (np.asarray(part, float) for part in _intensities(motions, dt))
+    found = _intensities(to_device(motions), dt)
+    velocity, displacement, arias, duration = (np.asarray(part, float) for part in found)
     return Intensities(velocity, displacement, arias, duration, upcrossing_rates(motions, dt, 3))

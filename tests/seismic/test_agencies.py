@@ -36,6 +36,7 @@ FILES = {
     "K-NET": KNET,
     "V2": v2(1, VALUES),
     **{f"{width} to a row": BARE + rows(VALUES, width, "{:12.4E}") for width in (2, 3, 5, 8)},
+    "a title with figures": "# Vs30 = 400 m/s, depth 10 m\n# " + BARE + rows(VALUES, 1, "{:f}"),
     "commas": BARE + rows(VALUES, 6, "{:.1f},"),
     "tenths of g": "t (s),acc (g/10)\n" + "".join(f"{k / 100},{10 * GAL * v}\n" for k, v in enumerate(VALUES)),
 }
@@ -78,6 +79,8 @@ def test_a_file_that_was_cut_short_is_refused(tmp_path, layout):
         ("Corrected acceleration    (Format v01.20 with 13 text lines)\n1\n2\n", {}, "COSMOS"),
         ("000001D STA  \0\0\0", {}, "miniSEED.*ObsPy"),
         (FILES["8 to a row"], {"column": "x1"}, "leave out the column"),
+        ("100 0.01\n" + rows(VALUES, 5, "{:8.1f}"), {"column": "x1", "dt": 0.01}, "other lines of numbers"),
+        ("# velocity in cm/s\n1\n2\n", {"dt": 0.01}, "is a velocity"),
         ("t,vel (cm/s)\n0,1\n1,2\n", {"unit": "cm/s2"}, "velocity"),
         ("t,x (m/s)\n0,1\n1,2\n", {}, "velocity"),
         ("t,acc (g x 100)\n0,1\n1,2\n", {}, "factor"),
