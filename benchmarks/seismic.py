@@ -1,4 +1,4 @@
-"""`python -m benchmarks.seismic [speed] [suites] [spectra] [record] [paper]`. The last two run only if named."""
+"""`python -m benchmarks.seismic [speed] [suites] [spectra] [record] [paper]`. The first two are the default."""
 
 import logging
 import os
@@ -166,4 +166,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["speed", "suites", "spectra"])
+    main(sys.argv[1:] or ["speed", "suites"])

@@ -43,7 +43,7 @@ def _spectra(axis: "Axes", periods: np.ndarray, found: np.ndarray, target: tuple
     axis.semilogx(periods, found.mean(0), label=f"mean of {len(found):,}")
     axis.semilogx(*target, "k--", label="target")
     axis.set(xlabel="period (s)", ylabel=f"pseudo-acceleration ({unit})", ylim=0)
-    axis.legend()
+    axis.legend(loc="upper right")
 
 
 def motions(model: "Model", accelerations: ArrayLike, unit: str = "g") -> "Figure":
@@ -89,5 +89,5 @@ def suite_figure(suite: "Suite", unit: str) -> "Figure":
     if criteria.each is not None:
         axes["r"].hlines(criteria.each, *report.periods[[0, -1]], colors="C3", linewidth=0.8, label="band for each")
     axes["r"].set(xlabel="period (s)", ylabel="spectrum / target")
-    axes["r"].legend()
+    axes["r"].legend(loc="upper left")
     return figure
