@@ -5,18 +5,19 @@ import numpy as np
 
 import jaxent
 
-STORED = {path.stem: path for path in sorted(Path(__file__).with_name("io").glob("version1/*.jaxent"))}
+STORED = {path.stem: path for path in sorted(Path(__file__).with_name("io").glob("version*/*.jaxent"))}
 HANDED = {
     "accept_reject": {"density": lambda x: jnp.exp(-(x**4))},
     "gaussian_field": {"mean": lambda x, y: 0.2 * x - y},
     "langevin_field": {"potential": lambda x: x @ x / 2},
     "maxent": {"features": lambda g: (g, jnp.log(g[0, 0] * g[1, 1] - g[0, 1] ** 2))},
+    "quantiles": {"features": lambda x: x <= jnp.array([1.0, 10.0])},
     "reduced": {"system": lambda k: (jnp.diag(2 + k) - jnp.eye(8, k=1) - jnp.eye(8, k=-1), jnp.ones(8))},
 }
 
 
 def stored_model(name):
-    """One of the files of format version 1."""
+    """One of the stored files, of any format version."""
     return jaxent.load(STORED[name], **HANDED.get(name, {}))
 
 

@@ -17,7 +17,7 @@ from jaxent.io.densities import build_field, build_model, field_parts, model_par
 from jaxent.io.trees import decode, encode, kind_of
 from jaxent.matrices.expansion import ExpansionFeatures
 
-VERSION = 1
+VERSION = 2
 _DOCUMENT = "model.json"
 
 

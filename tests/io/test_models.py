@@ -8,6 +8,7 @@ from storing import STORED, stored_model
 
 import jaxent
 from jaxent import matrices, maxent
+from jaxent.io.models import VERSION
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ def test_a_damaged_file_is_named(stored):
 
 def test_a_newer_file_is_named(stored):
     with zipfile.ZipFile(stored, "w") as archive:
-        archive.writestr("model.json", json.dumps({"format": "jaxent", "version": 2}))
+        archive.writestr("model.json", json.dumps({"format": "jaxent", "version": VERSION + 1}))
     with pytest.raises(jaxent.InputError, match="newer jaxent"):
         jaxent.load(stored)
 
@@ -52,7 +53,7 @@ def test_a_failed_write_leaves_the_old_file(stored, monkeypatch):
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_files_of_version_1_open_whole(name, tmp_path):
+def test_files_of_every_version_open_whole(name, tmp_path):
     """Every array in the file comes back, as storing the model again shows."""
     model, path = stored_model(name), STORED[name]
     assert "NOT" not in str(model.report)

@@ -132,7 +132,8 @@ def run_window(target: Target, state: WarmUp) -> WarmUp:
     growth = jnp.where(tuned & (slow | (windows % _PATIENCE == 0)), 2, 1).astype(jnp.int32)
     spent = state.evaluations + walk.evaluations
     is_last = (spent + walk.evaluations * growth.astype(spent.dtype) > state.budget) | (windows >= _MOST_WINDOWS)
-    runs_away = unconfined(window.positions[-1], window.gradients[-1], mixing.suspects) & (not target.space.has_walls)
+    runs_away = unconfined(window.positions[-1], window.gradients[-1], mixing.suspects)
+    runs_away &= state.tuner.gives_up_early and not target.space.has_walls
     is_hopeless = (spent > state.trial) & (replaced == 0) & ((slow & ~mixing.is_decaying) | runs_away.any())
     is_last |= is_hopeless
     is_steady = (mixing.drift < _DRIFT_TO_GO_ON) | (is_last & (mixing.drift < _DRIFT_TO_FAIL))

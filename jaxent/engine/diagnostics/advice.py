@@ -52,7 +52,8 @@ def advise(
                 f"The chains disagree with each other or with their own past{names and ' about '}{names}. For "
                 "separated modes, use method=jaxent.Tempered(). Otherwise run for longer."
             )
-        if faults["divergences"] and not (faults["warm-up"] and _drifts(causes).any()):
+        has_run_away = faults["warm-up"] and np.isinf(causes.suspects.drift).any()  # And then overflowed.
+        if faults["divergences"] and not has_run_away:
             lines.append(
                 "Trajectories blow up even with short steps, so part of the law is out of reach, as in a funnel. "
                 f"{'' if faults['warm-up'] else funnel}{_FUNNEL_CURE}, or set a smaller step."

@@ -28,7 +28,7 @@ class Suspects(NamedTuple):
     correlation: Float[Array, " coordinates"]
     """Between the first and the last snapshot, beyond what chance would give."""
     drift: Float[Array, " coordinates"]
-    """As `Mixing.drift`."""
+    """As `Mixing.drift`. It is infinite for a coordinate that no force holds."""
 
 
 class Mixing(NamedTuple):
