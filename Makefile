@@ -28,7 +28,10 @@ release-check: $(VENV)/.with-dev
 	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2 tests/release
 
 # The lock gives each Python one JAX. These are the two ends of what the package allows.
-VERSIONED_TESTS := tests/base tests/engine tests/maxent/test_gradients.py
+# The engine's files that are left out hold long statistical tests of code that the others run too.
+STATISTICAL_TESTS := adjusted classic expect supports unadjusted
+VERSIONED_TESTS := tests/base tests/engine tests/maxent/test_gradients.py \
+	$(STATISTICAL_TESTS:%=--ignore=tests/engine/test_%.py)
 
 versions-check: $(VENV)-oldest/.ready $(VENV)-newest/.ready
 	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile -m "not slow" $(VERSIONED_TESTS)
@@ -63,18 +66,18 @@ $(VENV)/.with-%: pyproject.toml requirements.lock | $(BIN)/python
 
 $(VENV)-oldest/.ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-oldest
-	$(VENV)-oldest/bin/python -m pip install --quiet --editable '.[arviz,numpyro]' $(TEST_TOOLS) \
+	$(VENV)-oldest/bin/python -m pip install --quiet --no-compile --editable '.[arviz,numpyro]' $(TEST_TOOLS) \
 		jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)
 	touch $@
 
 $(VENV)-newest/.ready: pyproject.toml
 	$(if $(NEW_PYTHON),$(NEW_PYTHON) -m venv $(VENV)-newest,\
 		micromamba create --quiet --yes --prefix $(abspath $(VENV)-newest) --channel conda-forge python=3.13 pip)
-	$(VENV)-newest/bin/python -m pip install --quiet --editable '.[arviz,numpyro]' $(TEST_TOOLS)
+	$(VENV)-newest/bin/python -m pip install --quiet --no-compile --editable '.[arviz,numpyro]' $(TEST_TOOLS)
 	touch $@
 
 $(VENV)-gpu/.ready: pyproject.toml requirements.lock
 	$(PYTHON) -m venv $(VENV)-gpu
-	$(VENV)-gpu/bin/python -m pip install --quiet --constraint requirements.lock --editable . \
+	$(VENV)-gpu/bin/python -m pip install --quiet --no-compile --constraint requirements.lock --editable . \
 		jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12 hypothesis pytest
 	touch $@
