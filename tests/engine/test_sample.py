@@ -145,9 +145,11 @@ def test_the_warm_up_reaches_the_tails_of_a_banana(key):
     assert_mean([np.mean(np.asarray(run.draws[:, 0]) ** 2, 0) for run in runs], [1, 1])
 
 
-def test_a_signal_during_a_chunk_loses_no_draw(key, monkeypatch):
+def test_a_signal_during_a_chunk_loses_no_draw(key, monkeypatch, request):
     """The draws are written in place, so the state before the chunk is gone."""
     whole, plain = sample(key), chunks._chunk
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores Ctrl-C.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
 
     def interrupted(kind, round_, *arguments):
         state = plain(kind, round_, *arguments)
