@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxent._base.errors import ConvergenceError, ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
+    from jaxent._base.costly import Costly
     from jaxent.engine.api import expect, sample
     from jaxent.engine.diagnostics.report import Report
     from jaxent.engine.estimators.expectation import Estimate
@@ -37,6 +38,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "Correlation",
+    "Costly",
     "DataWarning",
     "Estimate",
     "Euler",
@@ -70,6 +72,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "_base.costly": ("Costly",),
     "engine.kernels.hamiltonian": ("Adjusted", "Hamiltonian"),
     "engine.api": ("expect", "sample"),
     "engine.kernels.gibbs": ("Gibbs",),

@@ -65,8 +65,13 @@ class Frozen(eqx.Module):
         return jax.tree.unflatten(self.program.structure, [jnp.asarray(value) for value in values])
 
 
-def freeze(function: Callable[..., Any], example: Any, args: tuple[Any, ...] = (), *, name: str) -> Frozen:
-    """Trace `function(example, *args)`. Arrays and floats may later change without compiling; integers are static."""
+def freeze(
+    function: Callable[..., Any], example: Any, args: tuple[Any, ...] = (), *, name: str, cure: str = ""
+) -> Frozen:
+    """Trace `function(example, *args)`. Arrays and floats may later change without compiling; integers are static.
+
+    The `cure` is further advice for a function that cannot be traced.
+    """
     if not callable(function):
         raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
     if not isinstance(args, tuple | list):
@@ -80,7 +85,7 @@ def freeze(function: Callable[..., Any], example: Any, args: tuple[Any, ...] = (
     except jax.errors.JAXTypeError as error:
         raise InputError(
             f"JAX cannot trace `{name}`. Write it with `jax.numpy` instead of NumPy or `math`, and with `jnp.where` "
-            f"instead of `if`. JAX said: {str(error).splitlines()[0]}"
+            f"instead of `if`. {cure and cure + ' '}JAX said: {str(error).splitlines()[0]}"
         ) from error
 
 

@@ -122,10 +122,13 @@ class Posterior(eqx.Module):
 
     def variance(self, points: Points, basis: Basis | None = None) -> Float[Array, " points"]:
         """Of the function, with the trend's uncertainty. Add `covariance.noise` for that of a new measurement."""
-        explained = solve_triangular(self.solved.factor, self._cross(points), lower=True)
-        of_trend = matmul(self._checked(basis, points), self.solved.trend_root)
-        of_trend = of_trend - matmul(explained.T, self.solved.trend_directions)
+        explained, of_trend = self._errors(points, basis)
         return jnp.maximum(self.covariance.diagonal(points) - (explained**2).sum(0), 0) + (of_trend**2).sum(1)
+
+    def joint_covariance(self, points: Points, basis: Basis | None = None) -> Float[Array, "points points"]:
+        """Of the function between every two points. Its diagonal is `variance`."""
+        explained, of_trend = self._errors(points, basis)
+        return self.covariance(points, points) - matmul(explained.T, explained) + matmul(of_trend, of_trend.T)
 
     def leave_one_out(self) -> tuple[Rows, Rows]:
         """Each value less its prediction from all the others, and the variance of that residual, noise included.
@@ -137,6 +140,12 @@ class Posterior(eqx.Module):
         known = self.data.valid & (precision > RANK_TOLERANCE * jnp.finfo(precision.dtype).eps * without_trend)
         variances = 1 / jnp.where(known, precision, 1)
         return jnp.where(known, self.solved.weights * variances, 0), jnp.where(known, variances, jnp.inf)
+
+    def _errors(self, points: Points, basis: Basis | None) -> tuple[Float[Array, "rows points"], Basis]:
+        """Roots of the covariance that the data remove, and of that which the unknown trend adds."""
+        explained = solve_triangular(self.solved.factor, self._cross(points), lower=True)
+        of_trend = matmul(self._checked(basis, points), self.solved.trend_root)
+        return explained, of_trend - matmul(explained.T, self.solved.trend_directions)
 
     def _cross(self, points: Points) -> Float[Array, "rows points"]:
         return jnp.where(self.data.valid[:, None], self.covariance(self.data.inputs, points), 0)

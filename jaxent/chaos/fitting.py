@@ -12,7 +12,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxent._base.arrays import default_float, to_device
 from jaxent._base.checks import check_count, check_number, deliver, is_traced
-from jaxent._base.compiling import compiled
+from jaxent._base.compiling import compiled, inside_a_trace
+from jaxent._base.costly import WRAP_IT, Costly, Study
 from jaxent._base.devices import check_memory, per_device
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
@@ -50,8 +51,14 @@ def _relative(misfit: Array, variance: Array, mean: Array) -> Array:
 def _project(fn: Frozen, rules: Any, indices: Array, tolerance: Any) -> tuple[Array, Array, Array]:
     grid = jnp.stack(jnp.meshgrid(*(points for points, _ in rules), indexing="ij"), -1)
     values = jax.lax.map(fn, grid.reshape(-1, len(rules)), batch_size=per_device(2**12, 2**18)).astype(grid.dtype)
+    return _transform(values, rules, indices, tolerance)
+
+
+@compiled("brief")
+def _transform(values: Array, rules: Any, indices: Array, tolerance: Any) -> tuple[Array, Array, Array]:
+    """From the values on the grid to the coefficients, their relative error, and whether that is small enough."""
     centre = values[len(values) // 2]
-    spectrum = (values - centre[None]).reshape(*grid.shape[:-1], -1)
+    spectrum = (values - centre[None]).reshape(*(len(points) for points, _ in rules), -1)
     for _, transform in rules:  # One axis at a time, so the cost is that of the grid and not of grid × terms.
         spectrum = jnp.moveaxis(matmul(transform, spectrum.reshape(len(spectrum), -1)).reshape(spectrum.shape), 0, -2)
     kept = spectrum[tuple(indices.T)].at[0].add(centre.ravel())
@@ -60,8 +67,23 @@ def _project(fn: Frozen, rules: Any, indices: Array, tolerance: Any) -> tuple[Ar
     return kept.reshape(-1, *values.shape[1:]), error, error <= tolerance
 
 
+def _run_on_grid(model: Costly, axes: list[np.ndarray], args: tuple[Any, ...]) -> np.ndarray:
+    """The model's results at the points of the quadrature, which are one batch."""
+    if inside_a_trace():
+        raise InputError("A costly model runs on the host. Call this outside `jit`, `vmap` and `grad`.")
+    study = Study(model, len(axes), None, args)
+    values = study.run(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes)))
+    if study.failures:
+        raise InputError(
+            f"{study.describe_failures()} Quadrature needs every point, but `chaos.regress` can fit the other runs."
+        )
+    if len({value.shape for value in values}) > 1:
+        raise InputError("`fn` must return the same shape at every point.")
+    return np.stack(values)
+
+
 def project(
-    fn: Callable[..., Any],
+    fn: Callable[..., Any] | Costly,
     marginals: Any,
     *,
     degree: int,
@@ -72,22 +94,37 @@ def project(
     """Expand `fn(x, *args)` by Gauss's quadrature (eq. 20.31), on (degree + 3)^inputs points.
 
     Args:
-        fn: a JAX function of a vector of inputs. It returns a number or an array, such as a field.
+        fn: a JAX function of a vector of inputs, or a `jaxent.Costly` model. It returns a number or an array, such as
+            a field.
         marginals: the law of each input. The inputs are independent.
         degree: the highest total degree.
         tolerance: the relative error beyond which the expansion comes with a warning.
+
+    Returns:
+        The expansion, with its mean, variance and Sobol indices.
+
+    Example:
+        >>> import jaxent
+        >>> square = jaxent.Costly(lambda x: float(x[0]) ** 2)
+        >>> print(f"{jaxent.chaos.project(square, [jaxent.marginals.normal()], degree=2).variance:.3f}")
+        2.000
     """
     families = _families(marginals, degree, tolerance)
-    frozen = freeze(fn, to_device(np.zeros(len(families))), args, name="fn")
-    if not hasattr(frozen.output, "shape") or frozen.output.dtype.kind == "c":
-        raise InputError("`fn` must return one real number or one real array.")
     points = math.prod(len(family.centres) for family in families)
     if points > _MOST_POINTS:
         raise InputError(f"Quadrature would take {float(points):.2g} points. Lower `degree`, or use `chaos.regress`.")
-    check_memory(16 * points * (len(families) + frozen.output.size), f"{points:,} points", "Use `chaos.regress`.")
-    rules = [(to_device(values), to_device(transform)) for values, _, transform in (f.rule() for f in families)]
+    on_host = [family.rule() for family in families]
+    rules = [(to_device(values), to_device(transform)) for values, _, transform in on_host]
     indices = jax.device_put(total_degree(len(families), int(degree)))
-    fit = _project(frozen, rules, indices, to_device(tolerance))
+    if isinstance(fn, Costly):
+        values = _run_on_grid(fn, [axis for axis, _, _ in on_host], args)
+        fit = _transform(to_device(values), rules, indices, to_device(tolerance))
+    else:
+        frozen = freeze(fn, to_device(np.zeros(len(families))), args, name="fn", cure=WRAP_IT)
+        if not hasattr(frozen.output, "shape") or frozen.output.dtype.kind == "c":
+            raise InputError("`fn` must return one real number or one real array.")
+        check_memory(16 * points * (len(families) + frozen.output.size), f"{points:,} points", "Use `chaos.regress`.")
+        fit = _project(frozen, rules, indices, to_device(tolerance))
     if not is_traced(fit) and not np.isfinite(jax.device_get(fit[0])).all():
         raise InputError(
             "`fn` is NaN or infinite at a point of the quadrature. It must be defined wherever its inputs are."

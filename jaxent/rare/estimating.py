@@ -1,5 +1,6 @@
 """`rare.probability`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,74 +11,151 @@ from jax import Array
 
 from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_choice, check_count, check_key, check_number, deliver, is_traced
-from jaxent._base.chunks import drive, uninterrupted
-from jaxent._base.compiling import compiled
+from jaxent._base.compiling import compiled, inside_a_trace
+from jaxent._base.costly import Costly, Study
+from jaxent._base.devices import per_device
 from jaxent._base.errors import InputError
 from jaxent._base.gradients import constant
-from jaxent._base.sharding import mesh_of, to_one_device
+from jaxent._base.sharding import mesh_of
 from jaxent.engine.adaptation.warmup import default_chains, warm_up
 from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.estimators.annealing import Normaliser, log_normaliser
 from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.random import key_from, seed_from
-from jaxent.rare.importance import find_design_points
-from jaxent.rare.problem import read_problem
-from jaxent.rare.replicates import Plan, Totals, add_replicates, open_plan
+from jaxent.rare.direct import sample_directly
+from jaxent.rare.importance import Shifted, Sizes, find_design_points
+from jaxent.rare.inputs import is_listed, mass_beyond_tables, named, read_listed, read_transform, taking_a_vector
+from jaxent.rare.learning import learn
+from jaxent.rare.problem import Problem, read_problem
+from jaxent.rare.replicates import Plan, Totals, replicate
 from jaxent.rare.report import Probability, Report
 from jaxent.rare.sensitivities import follow_problem
-from jaxent.rare.subset import STATES, Levels, find_levels
+from jaxent.rare.subset import STATES, Levels, chains_within, find_levels
+from jaxent.vectors.translations import nataf
+
+BUDGETS = (30_000_000, 480_000_000)
+"""The defaults on a CPU and on an accelerator, whose replicates have 16 times the chains."""
+COSTLY_BUDGET = 300
 
 
 def probability(
-    limit_state: Callable[..., Any],
+    limit_state: Callable[..., Any] | Costly,
     potential: Any,
     init: Any = None,
     *,
     key: Array | None = None,
     args: tuple[Any, ...] = (),
     support: Any = None,
-    method: str = "subset",
+    method: str | None = None,
     rtol: float = 0.05,
-    max_evaluations: int = 30_000_000,
+    max_evaluations: int | None = None,
     devices: Any = None,
     checkpoint: Any = None,
     progress: bool | None = None,
     throw: bool = False,
 ) -> Probability:
-    """Estimate P(limit_state(X, *args) ≤ 0). `value` differentiates in whatever the limit state and the law hold.
+    """Estimate P(limit_state(X, *args) ≤ 0).
+
+    For a JAX function, `value` differentiates in whatever the limit state and the law hold. The arguments that are not
+    listed here are those of `jaxent.sample`.
 
     Args:
-        limit_state: a JAX function of one point that returns a scalar margin.
-        potential: a model from `vectors`, `maxent.fit` or `jaxent.from_numpyro`; or a potential as for
+        limit_state: a JAX function of one point that returns a scalar margin, or a `jaxent.Costly` model.
+        potential: the inputs. A list or a dictionary of independent laws and constants, or a model from `vectors`.
+            For a JAX function also a model from `maxent.fit` or `jaxent.from_numpyro`, or a potential as for
             `jaxent.sample`, with its `init` and `support`.
-        method: "subset" needs no gradient of the limit state, and finds any number of failure modes. "importance" is
-            far faster where a few design points dominate, but cannot see one that its search missed. "monte-carlo"
-            assumes nothing.
+        method: "subset", the default for a JAX function, needs no gradient and finds any number of failure modes.
+            "surrogate", the default for a costly model, does that on a Gaussian process which it refines.
+            "importance" is fast where a few design points dominate, but cannot see one that its search missed.
+            "monte-carlo" assumes nothing.
         rtol: the coefficient of variation at which to stop.
-        max_evaluations: the budget, in evaluations of the limit state.
+        max_evaluations: of the limit state; never exceeded. The default is 300 runs of a costly model, and otherwise
+            30 million on a CPU and up to 480 million on a GPU.
 
-    The other arguments are those of `jaxent.sample`.
+    Returns:
+        The probability with its standard error, and a report.
+
+    References:
+        Au and Beck (2001), "Estimation of small failure probabilities in high dimensions by subset simulation".
+        Echard, Gayton and Lemaire (2011), "AK-MCS: an active learning reliability method".
+
+    Example:
+        >>> import jax
+        >>> from jaxent import marginals, rare
+        >>> found = rare.probability(lambda x: x[1] - x[0], [marginals.normal(), 3.0], key=jax.random.key(0))
+        >>> print(f"{found.reliability_index:.1f}")
+        3.0
     """
-    key, mesh, budget = check_key(key), mesh_of(devices), check_count(max_evaluations, "max_evaluations")
-    check_choice(method, "method", ("subset", "importance", "monte-carlo"))
+    key = check_key(key)
     check_number(rtol, "rtol")
-    live = read_problem(limit_state, potential, init, args, support)
-    problem, (tuning, normalising, searching, repeating) = constant(live), _split(key)
-    chains, limits = default_chains(problem.target.space.size), jax.device_put((np.float32(rtol), np.float32(budget)))
-    ensemble, normaliser, points, settled = None, None, None, None
-    with checkpointing(checkpoint, (problem, key, method, limits, mesh)):
+    budget = None if max_evaluations is None else check_count(max_evaluations, "max_evaluations")
+    if isinstance(limit_state, Costly) or method == "surrogate":
+        if any(option is not None for option in (init, support, devices, checkpoint)):
+            raise InputError(
+                "A costly model takes a list or a dictionary of laws, or a model from `vectors`, and no `init`, "
+                "`support`, `devices` or `checkpoint`. Give `jaxent.Costly` an `executor` and a `log` instead."
+            )
+        model = limit_state if isinstance(limit_state, Costly) else Costly(limit_state)
+        result = _by_runs(model, potential, args, key, method or "surrogate", rtol, budget or COSTLY_BUDGET, progress)
+    else:
+        method = "subset" if method is None else method
+        check_choice(method, "method", ("subset", "importance", "monte-carlo", "surrogate"))
+        names = None
+        if is_listed(potential):
+            laws, names = read_listed(potential)
+            potential = nataf(laws)
+        problem = read_problem(taking_a_vector(limit_state, names), potential, init, args, support)
+        budget = budget or per_device(*BUDGETS)
+        result = _on_device(problem, key, method, rtol, budget, mesh_of(devices), checkpoint, progress)
+        if names is not None and method == "importance":
+            report = dataclasses.replace(result.report, design_points=named(result.report.design_points, names))
+            result = dataclasses.replace(result, report=report)
+    return deliver(result, result.report.converged, lambda: repr(result), throw=throw)
+
+
+def _by_runs(
+    model: Costly, inputs: object, args: tuple, key: Array, method: str, rtol: float, budget: int, progress: bool | None
+) -> Probability:
+    check_choice(method, "method", ("surrogate", "importance", "monte-carlo"))
+    if inside_a_trace():
+        raise InputError("A costly model runs on the host. Call this outside `jit`, `vmap` and `grad`.")
+    transform = read_transform(inputs)
+    study = Study(model, len(transform.laws), transform.names, args)
+    if method == "surrogate":
+        result = learn(study, transform, key_from(seed_from(key)), rtol, budget, progress)
+    else:
+        result = sample_directly(study, transform, key, method, rtol, budget, progress)
+    study.warn_of_failures()
+    return result
+
+
+def _on_device(
+    live: Problem, key: Array, method: str, rtol: float, budget: int, mesh: Any, checkpoint: Any, progress: bool | None
+) -> Probability:
+    if budget < STATES:
+        raise InputError(f"`max_evaluations` must be at least {STATES}, and a useful one is many thousands.")
+    problem = constant(live)
+    tuning, normalising, searching, repeating = _split(key)
+    chains = default_chains(problem.target.space.size)
+    if method != "importance":
+        chains = chains_within(budget, chains, problem.vector is not None)
+    ensemble = normaliser = points = settled = None
+    sampler: Levels | Shifted
+    with checkpointing(checkpoint, (problem, key, method, np.array([rtol, budget], np.float32), mesh)):
         if problem.vector is None:
             walk, warm = warm_up(problem.target, Adjusted(), tuning, chains, None, progress)
-            ensemble, settled = Ensemble(problem.target, walk, warm.relaxation_time), warm.settled
+            ensemble = Ensemble(problem.target, walk, warm.relaxation_time)
+            settled = warm.settled
         if method == "importance":
             normaliser = None if ensemble is None else log_normaliser(ensemble, normalising)
-            sampler, first, points = find_design_points(problem, ensemble, normaliser, searching, STATES * chains)
+            sizes = Sizes.within(budget, STATES * chains)
+            sampler, first, points = find_design_points(problem, ensemble, normaliser, searching, sizes)
+            searched = sizes.starts * sizes.iterations
         else:
-            adapts = method == "subset"
-            sampler, first = find_levels(problem, ensemble, searching, adapts, chains)  # type: ignore[assignment]
-        plan, totals = open_plan(problem, sampler, first, repeating, limits, mesh)
-        totals = uninterrupted(drive(add_replicates, plan, totals, "estimating", progress))
-    plan, totals = to_one_device((plan, totals), mesh)
+            allowed = jax.device_put(np.float32(budget))
+            sampler, first = find_levels(problem, ensemble, searching, method == "subset", chains, allowed)
+            searched = 0
+        plan, totals = replicate(problem, sampler, first, searched, repeating, rtol, budget, mesh, progress)
     if not is_traced(totals) and jax.device_get(totals.undefined):
         raise InputError(
             "`limit_state` returned NaN at a point that the law can reach. Decide whether such a point fails, and "
@@ -86,7 +164,7 @@ def probability(
     result = _conclude(plan, totals, settled, normaliser, points, method)
     if is_traced(live):
         result = Probability(follow_problem(result.value, live, plan, totals, ensemble), result.stderr, result.report)
-    return deliver(result, result.report.converged, lambda: repr(result), throw=throw)
+    return result
 
 
 @compiled("glue")
@@ -104,14 +182,16 @@ def _conclude(
         stderr, lawful = jnp.hypot(stderr, value * normaliser.stderr), lawful & normaliser.converged
     # Three failures would have shown. Of a chain's states at its last level, only one counts as independent.
     bound = jnp.ones_like(value)
+    beyond = mass_beyond_tables(plan.problem.vector)
     if isinstance(plan.sampler, Levels):
-        bound = jnp.minimum(3 * plan.unit * STATES / totals.count, 1)
+        bound = jnp.minimum(3 * plan.unit * STATES / totals.count + beyond, 1)
         index = jnp.arange(1, len(plan.sampler.thresholds), dtype=jnp.int32)
         levels = jnp.where(index < plan.sampler.count, plan.sampler.thresholds[1:], jnp.nan)
     faults = {
         "undefined": totals.undefined > 0,
         "law": ~lawful,
         "unseen": unseen,
+        "tails": beyond > plan.rtol * jnp.where(unseen, bound, value),
         "uneven": ~totals.is_even & ~unseen,
         "tolerance": ~totals.meets(plan.rtol) & totals.is_even,
     }

@@ -1,7 +1,7 @@
 """Importance sampling about design points: the likeliest points of failure, which autodiff finds from many starts."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxent.engine.targets.bridge import Reference, fit_reference
 from jaxent.engine.targets.layout import over_chains
 from jaxent.engine.targets.target import with_gradient
 from jaxent.rare.problem import Batch, Problem
+from jaxent.rare.replicates import LEAST
 
 _STARTS, _ITERATIONS, _KEPT = 128, 80, 16
 
@@ -62,9 +63,24 @@ class Shifted(eqx.Module):
         )
 
 
-@compiled("brief", "draws")
+class Sizes(NamedTuple):
+    """The search's starts and iterations, and the draws of one replicate."""
+
+    starts: int
+    iterations: int
+    draws: int
+
+    @classmethod
+    def within(cls, budget: int, draws: int) -> "Sizes":
+        """A quarter of the budget at most is for the search, and the rest must hold enough replicates."""
+        starts = min(max(budget // 4 // _ITERATIONS, 1), _STARTS)
+        iterations = min(budget // 4, _ITERATIONS)
+        return cls(starts, iterations, min(draws, max((budget - starts * iterations) // (2 * LEAST), 1)))
+
+
+@compiled("brief", "sizes")
 def find_design_points(
-    problem: Problem, ensemble: Ensemble | None, normaliser: Normaliser | None, key: Array, draws: int
+    problem: Problem, ensemble: Ensemble | None, normaliser: Normaliser | None, key: Array, sizes: Sizes
 ) -> tuple[Shifted, Batch, Any]:
     """The sampler, a first batch, and the design points themselves: likeliest first, and NaN beyond the last."""
     size, dtype, keys = problem.target.space.size, problem.target.space.dtype, jax.random.split(key)
@@ -76,7 +92,7 @@ def find_design_points(
     whitened = lambda function: lambda z: function(reference.place(z[:, None])[:, 0])
 
     def iterate(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Hasolf-Lind's step, for any potential: down the energy, onto the tangent plane of the limit state."""
+        """Hasofer-Lind's step, for any potential: down the energy, onto the tangent plane of the limit state."""
         z = state[0]
         energy, pull = with_gradient(whitened(problem.target.energy), z)
         margin, normal = with_gradient(whitened(problem.margin), z)
@@ -87,8 +103,8 @@ def find_design_points(
         step = step / jnp.maximum(jnp.linalg.norm(step, axis=0, keepdims=True) / (2 + math.sqrt(size)), 1)
         return z + step, energy, distance
 
-    starts = white(keys[0], size, _STARTS, dtype) * jnp.linspace(0, 3, _STARTS, dtype=dtype)[None]
-    z, energy, distance = jax.lax.fori_loop(0, _ITERATIONS, iterate, (starts, starts[0], starts[0]))
+    starts = white(keys[0], size, sizes.starts, dtype) * jnp.linspace(0, 3, sizes.starts, dtype=dtype)[None]
+    z, energy, distance = jax.lax.fori_loop(0, sizes.iterations, iterate, (starts, starts[0], starts[0]))
     energy = jnp.where((distance < 0.05) & jnp.isfinite(energy), energy, jnp.inf)
 
     def pick(energy: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -100,8 +116,7 @@ def find_design_points(
     # Without a design point, what is left is plain Monte Carlo.
     odds = jnp.where(found, jnp.exp((energies[0] - energies) / 2), 0).at[0].set(1)
     sampler = Shifted(
-        reference, jnp.where(found[None], centres.T, 0), jnp.log(odds / odds.sum()), log_normaliser, draws
+        reference, jnp.where(found[None], centres.T, 0), jnp.log(odds / odds.sum()), log_normaliser, sizes.draws
     )
     points = jax.vmap(whitened(problem.point))(jnp.where(found[:, None], centres, jnp.nan))
-    first = sampler.batch(problem, keys[1])
-    return sampler, first._replace(evaluations=first.evaluations + _STARTS * _ITERATIONS), points
+    return sampler, sampler.batch(problem, keys[1]), points

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxent._base.checks import refuse_gradients
+from jaxent._base.costly import WRAP_IT
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
@@ -29,7 +31,7 @@ class White(eqx.Module):
 class Problem(eqx.Module):
     """With a `vector`, the target is the standard normal law that lies behind it."""
 
-    limit_state: Frozen
+    limit_state: Callable[[Any], Array]
     target: Target
     vector: Vector | None
 
@@ -55,26 +57,36 @@ class Batch(NamedTuple):
     """Evaluations that were NaN."""
 
 
+def standard_normal(dimension: int, dtype: DTypeLike) -> Target:
+    return Target(White(), plain_space(jax.device_put(np.zeros(dimension, dtype))))
+
+
 def read_problem(limit_state: Callable[..., Any], law: Any, init: Any, args: Any, support: Any) -> Problem:
     if isinstance(law, Vector):
         if init is not None or support is not None or not law.dimension:
-            raise InputError("A model from `vectors` takes no `init` or `support`, and must have something random.")
-        origin, example = jax.device_put((np.zeros(law.dimension, law.dtype), np.zeros(law.size, law.dtype)))
-        target, vector = Target(White(), plain_space(origin)), law
+            raise InputError("These inputs take no `init` or `support`, and must have something random.")
+        target = standard_normal(law.dimension, law.dtype)
+        vector = law
+        example = jax.device_put(np.zeros(law.size, law.dtype))
     elif not isinstance(law, Law) and (init is None or not callable(law)):
         raise InputError(
-            "The law must be a model from `vectors`, `maxent.fit` or `jaxent.from_numpyro`, or a potential that is "
-            "followed by an `init`."
+            "The law must be a list or a dictionary of laws and constants; a model from `vectors`, `maxent.fit` or "
+            "`jaxent.from_numpyro`; or a potential that is followed by an `init`."
         )
     else:
         target = make_target(law, constant(init), args, sharp_supports(support))
         target = Target(target.potential, refuse_gradients(target.space, MOVING_SUPPORT))
-        vector, example = None, target.space.like
-    frozen = freeze(limit_state, example, args, name="limit_state")
+        vector = None
+        example = target.space.like
+    return Problem(freeze_limit_state(limit_state, example, args), target, vector)
+
+
+def freeze_limit_state(limit_state: Callable[..., Any], example: Any, args: Any) -> Frozen:
+    frozen = freeze(limit_state, example, args, name="limit_state", cure=WRAP_IT)
     if getattr(frozen.output, "shape", None) != () or frozen.output.dtype.kind not in "fiu":
         raise InputError(
             "`limit_state` must return one real margin that is at most zero on failure, such as capacity - load, not "
             f"{jax.tree.map(lambda leaf: f'{leaf.dtype}{list(leaf.shape)}', frozen.output)}. For a series system, "
             "take the least of the margins."
         )
-    return Problem(frozen, target, vector)
+    return frozen

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxent._base.chunks import Status, not_started
+from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled
-from jaxent._base.sharding import across, device_count, distribute
+from jaxent._base.sharding import across, device_count, distribute, to_one_device
 from jaxent.rare.problem import Batch, Problem
 
 LEAST = 24
@@ -25,6 +26,8 @@ class Plan(eqx.Module):
     """About the probability. Estimates are summed in this unit, so that their squares do not underflow."""
     rtol: Array
     budget: Array
+    round_cost: Array
+    """The most evaluations that one more replicate on each device takes."""
     mesh: Any = eqx.field(static=True)
 
 
@@ -42,7 +45,7 @@ class Totals(NamedTuple):
 
     @property
     def mean(self) -> Array:
-        return 1 + self.first / self.count
+        return 1 + self.first / jnp.maximum(self.count, 1)
 
     @property
     def stderr(self) -> Array:
@@ -61,16 +64,41 @@ def failing(batch: Batch) -> Array:
     return jnp.where(batch.margins <= 0, batch.weights, 0)
 
 
+def replicate(
+    problem: Problem,
+    sampler: Any,
+    first: Batch,
+    searched: int,
+    key: Array,
+    rtol: float,
+    budget: float,
+    mesh: Any,
+    progress: bool | None,
+) -> tuple[Plan, Totals]:
+    """Repeat the `first` estimate. It counts against the budget, as do the evaluations that were `searched` before."""
+    limits = jax.device_put(np.array([rtol, budget, searched], np.float32))
+    plan, totals = _open_plan(problem, sampler, first, key, limits, mesh)
+    totals = uninterrupted(drive(_add_replicates, plan, totals, "estimating", progress))
+    return to_one_device((plan, totals), mesh)
+
+
 @compiled("glue", "mesh")
-def open_plan(problem: Problem, sampler: Any, first: Batch, key: Array, limits: Any, mesh: Any) -> tuple[Plan, Totals]:
-    found, dtype = failing(first).sum(), first.weights.dtype
+def _open_plan(
+    problem: Problem, sampler: Any, first: Batch, key: Array, limits: Array, mesh: Any
+) -> tuple[Plan, Totals]:
+    found = failing(first).sum()
+    dtype = first.weights.dtype
     unit = jnp.where(found > 0, found, jnp.maximum(first.weights.max(), jnp.finfo(dtype).tiny))
-    zero, (rtol, budget) = jnp.zeros((), dtype), limits
-    totals = Totals(zero, zero, zero, zero, zero, first.evaluations, first.undefined, not_started())
-    return distribute((Plan(problem, sampler, key, unit, rtol.astype(dtype), budget, mesh), totals), mesh)
+    zero = jnp.zeros((), dtype)
+    rtol, budget, searched = limits
+    spent = searched + first.evaluations
+    round_cost = first.evaluations * device_count(mesh)
+    status = not_started()._replace(done=(spent + round_cost > budget) | (round_cost == 0))
+    totals = Totals(zero, zero, zero, zero, zero, spent, first.undefined, status)
+    return distribute((Plan(problem, sampler, key, unit, rtol.astype(dtype), budget, round_cost, mesh), totals), mesh)
 
 
-def add_replicates(plan: Plan, totals: Totals) -> Totals:
+def _add_replicates(plan: Plan, totals: Totals) -> Totals:
     def one(plan: Plan, number: Array) -> tuple[Array, ...]:
         batch = plan.sampler.batch(plan.problem, jax.random.fold_in(plan.key, number))
         weights = failing(batch) / plan.unit
@@ -89,6 +117,6 @@ def add_replicates(plan: Plan, totals: Totals) -> Totals:
         totals.status,
     )
     spent, nearness = totals.evaluations / plan.budget, jnp.nan_to_num(plan.rtol * totals.mean / totals.stderr) ** 2
-    done = totals.meets(plan.rtol) | ((spent >= 1) & (totals.count >= 2)) | (totals.undefined > 0)
+    done = totals.meets(plan.rtol) | (totals.evaluations + plan.round_cost > plan.budget) | (totals.undefined > 0)
     fraction = jnp.maximum(spent, jnp.minimum(nearness, totals.count / LEAST).astype(jnp.float32))
     return totals._replace(status=Status(done, 32 * totals.count.astype(jnp.float32), fraction))

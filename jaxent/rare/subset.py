@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxent._base.compiling import compiled
 from jaxent._base.resampling import systematic
@@ -22,9 +23,16 @@ from jaxent.engine.random import gaussian, seed_from, white
 from jaxent.engine.state import Chains, Info, choose
 from jaxent.engine.targets.target import Target
 from jaxent.rare.problem import Batch, Problem
+from jaxent.rare.replicates import LEAST
 
 STATES, MOST_LEVELS = 8, 34
 """Of each chain at each level. One in `STATES` goes on to the next."""
+_TYPICAL_LEVELS = 10
+"""They reach 1e-9."""
+_TYPICAL_SPACING = 8
+"""Transitions between two states, under a potential."""
+_FEWEST_CHAINS = 16
+"""Fewer often die out on the way down."""
 _ACCEPTANCE = 0.4
 _ACCEPTANCE_WITH_INERTIA = 0.5
 """Higher, because each refusal turns a chain back."""
@@ -75,7 +83,7 @@ class Levels(eqx.Module):
     has_one_level: bool = eqx.field(static=True)
 
     def batch(self, problem: Problem, key: Array) -> Batch:
-        return _descend(self, problem, key, adapts=False)[1]
+        return _descend(self, problem, key, None)[1]
 
 
 class _Descent(NamedTuple):
@@ -89,7 +97,8 @@ class _Descent(NamedTuple):
     done: Array
 
 
-def _descend(levels: Levels, problem: Problem, key: Array, adapts: bool) -> tuple[Levels, Batch]:
+def _descend(levels: Levels, problem: Problem, key: Array, budget: ArrayLike | None) -> tuple[Levels, Batch]:
+    """With a `budget` the levels are chosen on the way, and end where one more would cost too much."""
     target = problem.target
     count = levels.chains
     ensemble = levels.ensemble
@@ -98,7 +107,11 @@ def _descend(levels: Levels, problem: Problem, key: Array, adapts: bool) -> tupl
     if ensemble is None:  # The rotation needs no velocity or gradient, and its first move forgets the start.
         first = Chains(jnp.zeros((target.space.size, count), dtype), row, row, row, seed_from(key), jnp.int32(0), row)
     else:
-        first = ensemble.walk.chains._replace(extra=row)
+        first = ensemble.walk.chains
+    first = first._replace(extra=row + jnp.inf)  # Nothing has failed before the first level is drawn.
+    spacing: Array | int = 1 if ensemble is None else ensemble.transitions_in(1)
+    burn_in = 0 if ensemble is None else INDEPENDENT_AFTER * spacing
+    level_cost = jnp.asarray(STATES * spacing, jnp.float32) * count
 
     def sample_level(state: _Descent) -> _Descent:
         levels = state.levels
@@ -110,34 +123,38 @@ def _descend(levels: Levels, problem: Problem, key: Array, adapts: bool) -> tupl
         parents = jax.tree.map(lambda a: jnp.moveaxis(a[chosen // count, ..., chosen % count], 0, -1), state.states)
         chains = Chains(**parents, seed=seed_from(keys[1]), clock=jnp.int32(0))
         moves: Any = None
-        spacing: Array | int = 1
         skip: Array | int = 0
         if ensemble is not None:  # Copies of one parent must not set out the same way.
             chains = chains._replace(velocity=white(keys[2], target.space.size, count, dtype))
             moves = ensemble.walk.kernel
-            spacing = ensemble.transitions_in(1)
-            skip = jnp.where(index == 0, INDEPENDENT_AFTER * spacing, 0)
+            skip = jnp.where(index == 0, burn_in, 0)
         walk = Walk.start(Confined(moves, problem, threshold, levels.sizes[index]), chains)
         walk, states = record(target, walk, lambda _, walk: walk.chains.arrays, STATES, spacing=spacing, skip=skip)
         tally = state.tally + jnp.stack([walk.transitions.astype(jnp.float32) * count, walk.tally.undefined.sum()])
-        if adapts:
-            levels = _next_level(levels, index, states["extra"], walk)
+        if budget is not None and not levels.has_one_level:
+            # A replicate costs what this run does, and two must be left.
+            levels = _next_level(levels, index, states["extra"], walk, 3 * (tally[0] + level_cost) > budget)
         done = (index + 1 >= levels.count) | (inside.sum() == 0)
         return _Descent(levels, states, index + 1, state.probability * inside.mean(), tally, done)
 
     states = jax.tree.map(lambda a: jnp.broadcast_to(a, (STATES, *a.shape)), first.arrays)
-    start = _Descent(levels, states, jnp.int32(0), jnp.ones((), dtype), jnp.zeros(2, jnp.float32), jnp.zeros((), bool))
-    end = sample_level(start) if levels.has_one_level else jax.lax.while_loop(lambda s: ~s.done, sample_level, start)
+    first_cost = level_cost + jnp.asarray(burn_in, jnp.float32) * count
+    is_too_dear = jnp.zeros((), bool) if budget is None else first_cost > budget
+    start = _Descent(levels, states, jnp.int32(0), jnp.ones((), dtype), jnp.zeros(2, jnp.float32), is_too_dear)
+    if levels.has_one_level and (ensemble is None or budget is None):  # Then the chains were sized to fit the budget.
+        end = sample_level(start)
+    else:
+        end = jax.lax.while_loop(lambda state: ~state.done, sample_level, start)
     weights = jnp.full((STATES, count), end.probability / (STATES * count))
     return end.levels, Batch(end.states["position"], end.states["extra"], weights, *end.tally)
 
 
-def _next_level(levels: Levels, index: Array, margins: Array, walk: Walk) -> Levels:
+def _next_level(levels: Levels, index: Array, margins: Array, walk: Walk, is_last: Array) -> Levels:
     """The next threshold passes one state in `STATES`. On a plateau of the limit state it is the next value down."""
     margins, dtype = jnp.sort(margins.ravel()), margins.dtype
     lower = margins.max(where=margins < margins[-1], initial=-jnp.inf)
     threshold = jnp.minimum(margins[levels.chains - 1], lower)
-    ends = ~(threshold > 0) | (index + 1 >= MOST_LEVELS) | (walk.tally.undefined.sum() > 0)
+    ends = is_last | ~(threshold > 0) | (index + 1 >= MOST_LEVELS) | (walk.tally.undefined.sum() > 0)
     aim = _ACCEPTANCE if levels.ensemble is None else _ACCEPTANCE_WITH_INERTIA
     acceptance = (walk.tally.acceptance.mean() / walk.transitions.astype(jnp.float32)).astype(dtype)
     size = jnp.where(index == 0, 0.8, jnp.minimum(levels.sizes[index] * jnp.exp(2 * (acceptance - aim)), 1))
@@ -151,11 +168,17 @@ def _next_level(levels: Levels, index: Array, margins: Array, walk: Walk) -> Lev
     )
 
 
+def chains_within(budget: int, chains: int, is_normal: bool) -> int:
+    """At most `chains`, and few enough that the replicates of a typical problem fit the budget."""
+    typical = (LEAST + 1) * STATES * _TYPICAL_LEVELS * (1 if is_normal else _TYPICAL_SPACING)
+    return min(chains, max(budget // typical, _FEWEST_CHAINS), max(budget // (3 * STATES), 1))
+
+
 @compiled("brief", "adapts", "chains")
 def find_levels(
-    problem: Problem, ensemble: Ensemble | None, key: Array, adapts: bool, chains: int
+    problem: Problem, ensemble: Ensemble | None, key: Array, adapts: bool, chains: int, budget: ArrayLike
 ) -> tuple[Levels, Batch]:
     """Unless it `adapts`, there is one level."""
     ones = jnp.ones(MOST_LEVELS + 1, problem.target.space.dtype)
     count = jnp.int32(MOST_LEVELS if adapts else 1)
-    return _descend(Levels(ensemble, math.inf * ones, ones, count, chains, not adapts), problem, key, adapts)
+    return _descend(Levels(ensemble, math.inf * ones, ones, count, chains, not adapts), problem, key, budget)

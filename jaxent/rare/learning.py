@@ -1,0 +1,221 @@
+"""Active learning: run a costly model where its surrogate's sign is in doubt, until the doubt no longer matters.
+
+References:
+    Echard, Gayton and Lemaire (2011), "AK-MCS: an active learning reliability method".
+    Bect, Ginsbourger, Li, Picheny and Vazquez (2012), "Sequential design of computer experiments for the estimation
+    of a probability of failure".
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import spatial, special
+from scipy.stats import qmc
+
+from jaxent._base.arrays import to_device
+from jaxent._base.costly import Study
+from jaxent._base.errors import InputError
+from jaxent._base.progress import Bar
+from jaxent._gp.regression import jitter_of
+from jaxent.rare.inputs import Scores, Transform, mass_beyond_tables
+from jaxent.rare.problem import Problem, standard_normal
+from jaxent.rare.replicates import replicate
+from jaxent.rare.report import Probability, from_runs
+from jaxent.rare.subset import STATES, find_levels
+from jaxent.rare.surrogate import Fitted, Margins, Surrogate, all_forms, covary, fit_surrogate, predict
+
+MOST_INPUTS = 32
+"""With more, a few hundred runs cannot even settle the regression's lengths."""
+MOST_RUNS = 2000
+"""A fit costs the cube of the runs."""
+CHAINS = 248
+SURVEYS = 3
+"""Subset simulations in each round. One alone may lose a mode of failure."""
+CAUTION = 3.0
+"""Deviations. A point that is predicted safer than this is not in doubt."""
+CANDIDATES = 384
+"""The points among which a batch is chosen."""
+RESELECTION = 1.4
+"""All forms of the regression are tried again whenever the runs have grown by this factor."""
+CHECKS = 16
+"""The latest runs, whose misses show how far the regression's deviations can be believed."""
+CALM_ROUNDS = 3
+"""In a row, in which the doubt must be under half of `rtol`. The later ones test the first with new runs."""
+SAMPLING_SHARE = 0.4
+"""Of `rtol`, for the error of subset simulation on the surrogate."""
+SAMPLING_BUDGET = 2e7
+JUMP = 30.0
+"""A change of sign between neighbouring runs that is this many times steeper than the margin's trend is a jump."""
+
+
+class OnSurrogate(Problem):
+    """Its limit state takes all the chains at once."""
+
+    def margins(self, position: Float[Array, "coordinates chains"]) -> Float[Array, " chains"]:
+        return self.limit_state(position.T)
+
+
+class Survey(NamedTuple):
+    """A rough look at all that may fail, by the surrogate."""
+
+    value: float
+    doubt: float
+    """The error of the value that comes from the regression, as a share of it."""
+    assumed: float
+    """The share of the value that fails only because it is near a failed run."""
+    candidates: Scores
+    """Drawn by the chance that their sign is wrong."""
+
+
+def learn(
+    study: Study, transform: Transform, key: PRNGKeyArray, rtol: float, budget: int, progress: bool | None
+) -> Probability:
+    """No choice of a run depends on `rtol` or the budget, so a study that is given more goes on from its log."""
+    dimension = transform.dimension
+    budget = min(budget, MOST_RUNS)
+    history = np.full((budget, 3), np.nan)
+    if dimension > MOST_INPUTS:
+        return from_runs(math.nan, math.nan, "surrogate", study, {"inputs": True}, doubt=math.nan, history=history)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    z = _first_design(dimension, rng)
+    if budget < len(z):
+        raise InputError(f"A surrogate of {dimension} inputs starts from {len(z)} runs. Raise `max_evaluations`.")
+    margins = study.margins(transform(z))
+    every_form = all_forms(margins, dimension)
+    forms = every_form
+    selected_at = len(z)
+    misses: list[float] = []
+    calm = 0
+    bar = Bar("learning", progress)
+    try:
+        while True:
+            fitted = fit_surrogate(z, margins, forms)
+            inflation = max(1.0, math.sqrt(np.mean(np.square(misses[-CHECKS:])))) if misses else 1.0
+            survey = _survey(fitted.surrogate, inflation, jax.random.fold_in(key, len(z)), rng)
+            history[len(z) - 1] = len(z), survey.value, survey.doubt
+            calm = calm + 1 if survey.doubt <= rtol / 2 and len(misses) >= CHECKS else 0
+            if calm >= CALM_ROUNDS or len(z) >= budget:
+                break
+            count = max(study.model.batch, len(z) // 16)  # Late runs teach less each, and fits cost more.
+            chosen, mean, deviation = _choose(fitted, survey, z, margins, count, rng)
+            chosen = chosen[: budget - len(z)]
+            found = study.margins(transform(chosen))
+            errors = (fitted.scaled(found) - mean[: len(found)]) / deviation[: len(found)]
+            misses += list(errors[np.isfinite(errors)])
+            z = np.concatenate([z, chosen])
+            margins = np.concatenate([margins, found])
+            forms = [fitted.form]
+            if len(z) >= RESELECTION * selected_at:
+                forms += every_form
+                selected_at = len(z)
+            bar.update(len(z) / budget)
+    finally:
+        bar.close()
+    if not (margins <= 0).any() and not study.failures:
+        # The surrogate has only extrapolated. What is known is that runs which sought failure found none.
+        return from_runs(3 / len(z), math.nan, "surrogate", study, {"unseen": True}, doubt=math.nan, history=history)
+    value, sampling = _estimate(fitted.surrogate, key, SAMPLING_SHARE * rtol)
+    variation = math.hypot(sampling, survey.doubt)
+    has_jump = _has_jump(z, margins)
+    faults = {
+        "jump": has_jump,
+        "doubt": not has_jump and not (variation <= rtol and len(misses) >= CHECKS),
+        "assumed": survey.assumed > rtol,
+        "tails": mass_beyond_tables(transform.laws) > rtol * value,
+    }
+    stderr = value * math.hypot(variation, survey.assumed) if value > 0 else math.nan
+    return from_runs(value or math.nan, stderr, "surrogate", study, faults, doubt=value * survey.doubt, history=history)
+
+
+def _first_design(dimension: int, rng: np.random.Generator) -> Scores:
+    """The medians, and a Latin hypercube whose points lie about as far out as design points do."""
+    half_width = np.clip(8 / math.sqrt(dimension), 1.75, 4.5)
+    cube = qmc.LatinHypercube(dimension, optimization="random-cd", seed=rng).random(11 + 3 * dimension)
+    return np.concatenate([np.zeros((1, dimension)), half_width * (2 * cube - 1)])
+
+
+def _problem(surrogate: Surrogate) -> OnSurrogate:
+    return OnSurrogate(surrogate, standard_normal(surrogate.runs.shape[1], surrogate.runs.dtype), None)
+
+
+def _survey(surrogate: Surrogate, inflation: float, key: PRNGKeyArray, rng: np.random.Generator) -> Survey:
+    problem = _problem(dataclasses.replace(surrogate, caution=to_device(CAUTION * inflation)))
+    parts = []
+    for number in range(SURVEYS):
+        batch = jax.device_get(find_levels(problem, None, jax.random.fold_in(key, number), True, CHAINS, math.inf)[1])
+        states = batch.position.transpose(0, 2, 1).reshape(STATES * CHAINS, -1)
+        parts.append((states.T, batch.weights.ravel() / SURVEYS, predict(surrogate, to_device(states))))
+    points, weights, predicted = (np.concatenate(part, axis=-1, dtype=float) for part in zip(*parts, strict=True))
+    mean, deviation, clearance = predicted
+    is_assumed = (clearance <= 0) & (mean > 0)
+    value = weights[(mean <= 0) | is_assumed].sum()
+    wrong = weights * special.ndtr(-np.abs(mean) / np.maximum(inflation * deviation, 1e-12)) * (clearance > 0)
+    # Were the regression's errors one normal shift, the mass of wrong sign would be √(2/π) of the value's deviation.
+    # They partly cancel, so this errs on the safe side.
+    doubt = math.sqrt(math.pi / 2) * wrong.sum() / value if value > 0 else math.inf
+    odds = wrong + 1e-6 * weights + 1e-300
+    drawn = rng.choice(len(odds), CANDIDATES, p=odds / odds.sum())
+    return Survey(value, doubt, weights[is_assumed].sum() / value if value > 0 else 0.0, points.T[drawn])
+
+
+def _choose(
+    fitted: Fitted, survey: Survey, z: Scores, margins: Margins, count: int, rng: np.random.Generator
+) -> tuple[Scores, Margins, Margins]:
+    """The next runs, with the mean and deviation that are predicted for them.
+
+    Each is the candidate that would most shrink the others' deviations, given those before it. But every fourth is a
+    scout, which goes far from all runs to look for a mode of failure that the regression does not suspect.
+    """
+    radius = np.clip(-special.ndtri(min(survey.value, 0.5)), 2, 7) + 1
+    directions = rng.standard_normal((CANDIDATES // 3, z.shape[1]))
+    scouts = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    scouts = scouts * rng.uniform(0.7, 1.1, (len(scouts), 1))
+    points = np.concatenate([survey.candidates, scouts])
+    posterior = fitted.surrogate.posterior
+    predicted, covariance = (np.array(part, float) for part in covary(fitted.surrogate, to_device(points)))
+    jitter = jitter_of(posterior.data.values) * float(posterior.covariance.diagonal(fitted.surrogate.runs)[0])
+    noise = float(posterior.covariance.noise) + jitter
+    deviation = np.sqrt(predicted[1] ** 2 + noise)
+    distance = spatial.distance.cdist(points, z).min(1)
+    # The regression learns nothing from a failed run, and would ask for the same place again.
+    is_free = np.isfinite(margins)[spatial.distance.cdist(points, z).argmin(1)]
+    chosen = []
+    for number in range(len(z), len(z) + count):
+        variance = np.maximum(np.diag(covariance), 0) + noise
+        if number % 4 == 0:
+            best = CANDIDATES + np.argmax((distance * np.where(predicted[0] > 0, 1, 0.1))[CANDIDATES:])
+        else:
+            gains = covariance[:CANDIDATES, :CANDIDATES] ** 2 @ (1 / deviation / np.sqrt(variance))[:CANDIDATES]
+            merit = np.where(is_free, 1, 0.1) * (distance > 0) / variance
+            best = np.argmax(gains * merit[:CANDIDATES])
+        chosen.append(best)
+        covariance -= np.outer(covariance[best], covariance[best]) / variance[best]
+        distance = np.minimum(distance, np.linalg.norm(points - points[best], axis=1))
+    return points[chosen], predicted[0, chosen], deviation[chosen]
+
+
+def _estimate(surrogate: Surrogate, key: PRNGKeyArray, rtol: float) -> tuple[float, float]:
+    """The surrogate's own probability, and the coefficient of variation of that estimate."""
+    problem = _problem(surrogate)
+    finding, repeating = jax.random.split(jax.random.fold_in(key, 0))
+    levels, first = find_levels(problem, None, finding, True, CHAINS, math.inf)
+    plan, totals = jax.device_get(replicate(problem, levels, first, 0, repeating, rtol, SAMPLING_BUDGET, None, False))
+    if not totals.largest > 0:
+        return 0.0, math.inf
+    return float(plan.unit * totals.mean), float(totals.stderr / totals.mean)
+
+
+def _has_jump(z: Scores, margins: Margins) -> bool:
+    """Learning crowds the runs about a change of sign. Across a jump their margins stay apart as they close in."""
+    is_safe = margins > 0
+    fails = margins <= 0
+    if not is_safe.any() or not fails.any():
+        return False
+    distances = spatial.distance.cdist(z[is_safe], z[fails])
+    slopes = (margins[is_safe, None] - margins[None, fails]) / np.maximum(distances, 1e-6)
+    trend = np.nanstd(margins) / np.std(z)
+    return bool(slopes.max() > JUMP * trend)
