@@ -1,17 +1,21 @@
-"""`python -m benchmarks.reliability`: beside OpenTURNS and chaospy, through their vectorised interfaces."""
+"""`python -m benchmarks.reliability`: beside OpenTURNS and chaospy, through their vectorised interfaces.
 
+`calls` or `times` runs one half: the runs that costly models need, or the times of models in JAX.
+"""
+
+import argparse
 import math
 import os
 from functools import partial
 from typing import Any
 
-import chaospy
 import jax
 import jax.numpy as jnp
 import numpy as np
 import openturns as ot
 from scipy import stats
 
+from benchmarks import costly
 from benchmarks.tools import timed, warm_and_compile
 from jaxent import chaos, marginals, rare, vectors
 from jaxent._base.devices import describe_device
@@ -75,6 +79,8 @@ def ishigami(x: Any, xp: Any = jnp) -> Any:
 
 def by_chaospy(degree: int, points: np.ndarray | None) -> np.ndarray:
     """The total indices come from the coefficients, since its own `Sens_t` takes far longer than the fit."""
+    import chaospy
+
     law = chaospy.Iid(chaospy.Uniform(-np.pi, np.pi), 3)
     terms, norms = chaospy.generate_expansion(degree, law, normed=True, retall=True)
     if points is None:
@@ -102,7 +108,16 @@ def expansions(degree: int = 10) -> None:
 
 
 if __name__ == "__main__":
-    print(f"Device: {describe_device()}\n\n| task | jaxent (compiling) | peer | ratio | accuracy |\n{'|---' * 5}|")
-    subset()
-    nataf()
-    expansions()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("half", nargs="?", choices=["calls", "times"])
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--problems", nargs="*", help="only those with these names")
+    options = parser.parse_args()
+    print(f"Device: {describe_device()}\n")
+    if options.half != "times":
+        costly.compare(options.seeds, options.problems)
+    if options.half != "calls":
+        print(f"\n| task | jaxent (compiling) | peer | ratio | accuracy |\n{'|---' * 5}|")
+        subset()
+        nataf()
+        expansions()

@@ -11,6 +11,8 @@ from jaxent.rare.subset import STATES
 
 
 def probability(model: Any, request: Request) -> Any:
+    if model.report.method == "surrogate":
+        return _learning(model)
     figure, (axis,) = row_of(1)
     if model.report.method == "subset":
         levels = np.asarray(model.report.levels)
@@ -23,6 +25,35 @@ def probability(model: Any, request: Request) -> Any:
     axis.set(xlabel=request.label("margin g"), ylabel="P(limit state ≤ g)", yscale="log")
     axis.set(title=repr(model).splitlines()[0])
     axis.legend()
+    return figure
+
+
+def _learning(model: Any) -> Any:
+    """The estimate and its doubt, round by round."""
+    figure, (values, doubts) = row_of(2)
+    history = np.asarray(model.report._history, float)
+    runs, value, doubt = history[history[:, 1] > 0].T
+    values.plot(runs, value, ".:", label="rough value of each round")
+    if model.report.is_bound:
+        values.plot(model.report.evaluations, model.value, "kv", label="upper bound")
+    else:
+        values.errorbar(model.report.evaluations, model.value, 2 * model.stderr, fmt="ks", label="result, ± 2 errors")
+    values.set(xlabel="runs", ylabel="probability of failure", yscale="log", title=repr(model).splitlines()[0])
+    values.title.set_fontsize("medium")
+    values.legend()
+    doubts.plot(runs, 100 * np.maximum(doubt, 1e-4), ".-")
+    doubts.set(xlabel="runs", ylabel="share of the value (%)", yscale="log", title="The surrogate's doubt")
+    return figure
+
+
+def design_point(model: Any, request: Request) -> Any:
+    """The most important inputs, with their values at the design point."""
+    figure, (axis,) = row_of(1)
+    rows = model._leading_rows()
+    axis.barh(range(len(rows)), [100 * share for _, _, share in rows])
+    axis.set_yticks(range(len(rows)), [f"{name} = {value:.4g}".replace("$", r"\$") for name, value, _ in rows])
+    axis.set(xlabel="importance (%)", ylabel="input at the design point", title=repr(model).splitlines()[0])
+    axis.invert_yaxis()
     return figure
 
 

@@ -37,6 +37,7 @@ _PICTURES = {
     "fields.Processes": processes,
     "seismic.Model": lambda model, request: motions(model, model.sample(request.key, 200), request.unit or "g"),
     "rare.Probability": responses.probability,
+    "rare.DesignPoint": responses.design_point,
     "rare.Bounds": responses.bounds,
     "chaos.Expansion": responses.chaos,
     "filtering.Filtered": responses.filtered,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxent._base.checks import check_key, check_number, is_traced
+from jaxent._base.costly import Costly
 from jaxent._base.errors import InputError
 from jaxent._base.precision import as_floats
 from jaxent.rare.estimating import probability
@@ -45,7 +46,7 @@ class Bounds(eqx.Module):
 
 
 def bounds(
-    limit_state: Callable[..., Any],
+    limit_state: Callable[..., Any] | Costly,
     law: Callable[..., Any],
     init: Any = None,
     *,
@@ -58,10 +59,11 @@ def bounds(
     """The probability of `limit_state(x) ≤ 0` under each case of the parameters, and its range.
 
     Args:
-        law: a function from one case to a model from `vectors`; or, with an `init`, a potential `law(x, case)`.
+        law: a function from one case to the inputs, as `probability` takes them; or, with an `init`, a potential
+            `law(x, case)`.
         parameters: a pytree whose leaves have a leading axis of cases: the corners of a range, or draws.
         confidence: the central share of the cases that the bounds hold. Use 1 for corners.
-        options: go to `probability`.
+        options: go to `probability`, so `max_evaluations` is that of each case.
     """
     key, parameters = check_key(key), as_floats(parameters, "parameters")
     check_number(confidence, "confidence", "above 0 and at most 1", lambda share: 0 < share <= 1)

@@ -23,6 +23,7 @@ STEP = 0.005
 """Long enough for a solver that prints six digits, and short enough to move the index by less than 1e-4."""
 COSTLY_BUDGET = 1000
 BUDGET = 100_000
+SHOWN_INPUTS = 12
 
 _ADVICE = {
     "budget": "The budget ran out before the search had ended. Raise `max_evaluations`.",
@@ -81,14 +82,16 @@ class DesignPoint(eqx.Module):
     curvatures: Float[np.ndarray, " tangents"]
     report: Report
 
-    def _rows(self) -> list[tuple[str, float, float]]:
-        """The name, value and importance of each input."""
+    def _leading_rows(self) -> list[tuple[str, float, float]]:
+        """The name, value and importance of the most important inputs."""
         if isinstance(self.point, dict) and isinstance(self.importance, dict):
-            return [(str(name), value, self.importance[name]) for name, value in self.point.items()]
-        return [(f"x[{k}]", *pair) for k, pair in enumerate(np.column_stack([self.point, self.importance]).tolist())]
+            rows = [(str(name), value, self.importance[name]) for name, value in self.point.items()]
+        else:
+            rows = [(f"x[{k}]", *pair) for k, pair in enumerate(np.array([self.point, self.importance]).T.tolist())]
+        return sorted(rows, key=lambda row: -row[2])[:SHOWN_INPUTS]
 
     def __repr__(self) -> str:
-        rows = sorted(self._rows(), key=lambda row: -row[2])[:12]
+        rows = self._leading_rows()
         width = max(len(name) for name, _, _ in rows)
         table = [f"  {name:<{width}} = {value:<12.6g} importance {share:6.1%}" for name, value, share in rows]
         head = f"Reliability index {self.beta:.4f}; FORM {self.form:.4g}, SORM {self.sorm:.4g}"

@@ -6,6 +6,7 @@ from scipy import integrate, stats
 from statistics_ import assert_mean, assert_within
 
 import jaxent
+from benchmarks.gpu.programs import as_on_a_gpu
 from jaxent import marginals, rare, vectors
 
 PLANE = vectors.nataf([marginals.normal()] * 2)
@@ -95,3 +96,51 @@ def test_no_failure_gives_a_bound_and_nan_an_error(key):
         rare.probability(series, PLANE, key=key, args=(np.nan, 3.0))
     with pytest.raises(jaxent.InputError, match="real margin"):
         rare.probability(lambda x: x[0] > 3, PLANE, key=key)
+
+
+def test_a_dictionary_of_laws_and_constants(key):
+    inputs = {"strength": stats.norm(10, 2), "factor": 2, "load": marginals.normal(1, 0.75)}
+    found = rare.probability(lambda x: x["strength"] - x["factor"] * x["load"], inputs, key=key, method="importance")
+    assert_within(found.value, stats.norm.sf(3.2), found.stderr)
+    assert found.report.design_points["strength"][0] == pytest.approx(10 - 2 * 0.8 * 3.2, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::jaxent.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("method", "budget", "law"),
+    [
+        *((method, 2000, (PLANE,)) for method in ("subset", "importance", "monte-carlo")),
+        pytest.param("subset", 100, (lambda x: x @ x / 2, np.zeros(2)), marks=pytest.mark.slow),
+    ],
+)
+def test_the_budget_holds_and_the_advice_names_another_method(key, method, budget, law):
+    calls = []
+
+    def count(x):
+        calls.append(x.size // 2)
+        return np.zeros(x.shape[:-1], x.dtype)
+
+    def margin(x):
+        nothing = jax.ShapeDtypeStruct((), x.dtype)
+        return 3.2 - x[0] + jax.pure_callback(count, nothing, jax.lax.stop_gradient(x), vmap_method="expand_dims")
+
+    found = rare.probability(margin, *law, key=key, method=method, rtol=0.01, max_evaluations=budget)
+    assert sum(calls) <= found.report.evaluations <= budget and (sum(calls) > budget / 2 or budget == 100)
+    assert not found.report.converged and f'method="{method}"' not in repr(found)
+
+
+def test_a_bound_allows_for_the_ends_of_a_table(key):
+    margin = lambda x: 8.5 - x[0]
+    with pytest.warns(jaxent.ConvergenceWarning, match=r"marginals\.normal"):
+        found = rare.probability(margin, [stats.norm()], key=key, max_evaluations=1e6)
+    assert found.report.is_bound and stats.norm.sf(8.5) < found.value < 1e-14 and 'subset"' not in repr(found)
+    found = rare.probability(margin, [marginals.normal()], key=key, method="importance")
+    assert_within(found.value, stats.norm.sf(8.5), found.stderr)
+
+
+@pytest.mark.slow
+def test_the_defaults_converge_with_the_sizes_of_a_gpu(key):
+    banana = lambda x: x[0] ** 2 / 2 + (x[1] - x[0] ** 2) ** 2 / 0.08
+    with as_on_a_gpu():
+        found = rare.probability(lambda x: 1.4 - (x[1] - x[0] ** 2), banana, jnp.zeros(2), key=key)
+    assert_within(found.value, stats.norm.sf(7), found.stderr)
