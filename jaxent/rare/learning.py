@@ -20,7 +20,6 @@ from jaxent._base.arrays import to_device
 from jaxent._base.costly import Study
 from jaxent._base.errors import InputError
 from jaxent._base.progress import Bar
-from jaxent._gp.regression import jitter_of
 from jaxent.rare.inputs import Scores, Transform, mass_beyond_tables
 from jaxent.rare.problem import Problem, standard_normal
 from jaxent.rare.replicates import replicate
@@ -95,7 +94,7 @@ def learn(
         while True:
             fitted = fit_surrogate(z, margins, forms)
             inflation = max(1.0, math.sqrt(np.mean(np.square(misses[-CHECKS:])))) if misses else 1.0
-            survey = _survey(fitted.surrogate, inflation, jax.random.fold_in(key, len(z)), rng)
+            survey = _survey(fitted, inflation, jax.random.fold_in(key, len(z)), rng)
             history[len(z) - 1] = len(z), survey.value, survey.doubt
             calm = calm + 1 if survey.doubt <= rtol / 2 and len(misses) >= CHECKS else 0
             if calm >= CALM_ROUNDS or len(z) >= budget:
@@ -142,7 +141,8 @@ def _problem(surrogate: Surrogate) -> OnSurrogate:
     return OnSurrogate(surrogate, standard_normal(surrogate.runs.shape[1], surrogate.runs.dtype), None)
 
 
-def _survey(surrogate: Surrogate, inflation: float, key: PRNGKeyArray, rng: np.random.Generator) -> Survey:
+def _survey(fitted: Fitted, inflation: float, key: PRNGKeyArray, rng: np.random.Generator) -> Survey:
+    surrogate = fitted.surrogate
     problem = _problem(dataclasses.replace(surrogate, caution=to_device(CAUTION * inflation)))
     parts = []
     for number in range(SURVEYS):
@@ -151,9 +151,11 @@ def _survey(surrogate: Surrogate, inflation: float, key: PRNGKeyArray, rng: np.r
         parts.append((states.T, batch.weights.ravel() / SURVEYS, predict(surrogate, to_device(states))))
     points, weights, predicted = (np.concatenate(part, axis=-1, dtype=float) for part in zip(*parts, strict=True))
     mean, deviation, clearance = predicted
+    # What the regression takes for noise is part of the model, and more runs do not average it away.
+    deviation = np.hypot(inflation * deviation, np.sqrt(np.mean(fitted.residuals[-CHECKS:] ** 2)))
     is_assumed = (clearance <= 0) & (mean > 0)
     value = weights[(mean <= 0) | is_assumed].sum()
-    wrong = weights * special.ndtr(-np.abs(mean) / np.maximum(inflation * deviation, 1e-12)) * (clearance > 0)
+    wrong = weights * special.ndtr(-np.abs(mean) / np.maximum(deviation, 1e-12)) * (clearance > 0)
     # Were the regression's errors one normal shift, the mass of wrong sign would be √(2/π) of the value's deviation.
     # They partly cancel, so this errs on the safe side.
     doubt = math.sqrt(math.pi / 2) * wrong.sum() / value if value > 0 else math.inf
@@ -175,10 +177,8 @@ def _choose(
     scouts = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     scouts = scouts * rng.uniform(0.7, 1.1, (len(scouts), 1))
     points = np.concatenate([survey.candidates, scouts])
-    posterior = fitted.surrogate.posterior
     predicted, covariance = (np.array(part, float) for part in covary(fitted.surrogate, to_device(points)))
-    jitter = jitter_of(posterior.data.values) * float(posterior.covariance.diagonal(fitted.surrogate.runs)[0])
-    noise = float(posterior.covariance.noise) + jitter
+    noise = fitted.noise
     deviation = np.sqrt(predicted[1] ** 2 + noise)
     distance = spatial.distance.cdist(points, z).min(1)
     # The regression learns nothing from a failed run, and would ask for the same place again.

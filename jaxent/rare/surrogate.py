@@ -15,6 +15,7 @@ from jaxent._gp import Data, Posterior, condition, linear_basis, maximise
 from jaxent._gp.covariances import Points, squared_distances
 from jaxent._gp.families import SMOOTH, USUAL, Family
 from jaxent._gp.fitting import PRIOR_DEVIATION
+from jaxent._gp.regression import jitter_of
 from jaxent.rare.inputs import Scores
 
 Margins = Float[np.ndarray, " runs"]
@@ -26,8 +27,8 @@ ROW_GROWTH = 2.5
 START = (4.0, 0.5, 1e-5)
 LOWEST = (0.3, 1e-5, 1e-8)
 HIGHEST = (300.0, 30.0, 1.0)
-KNEES = (100.0, 1.0, 0.1)
-"""In typical margins. Beyond its knee a margin is compressed like a logarithm, which keeps its sign."""
+KNEES = 4
+"""The compressions that are tried. Beyond its knee a margin grows like a logarithm, which keeps its sign."""
 NEGLIGIBLE_MARGIN = 0.01
 """In the margins' spread. A failed run that is predicted below this lies where the model fails anyway."""
 
@@ -78,13 +79,26 @@ class Fitted(NamedTuple):
         """Margins in the regression's own unit."""
         return np.arcsinh(margins / self.form.knee) / self.spread
 
+    @property
+    def noise(self) -> float:
+        """The variance that the regression allows each run, with the jitter that rounding needs."""
+        posterior = self.surrogate.posterior
+        variance, noise = np.exp(self.form.parameters[-2:])
+        return float(noise + jitter_of(posterior.data.values) * variance)
+
+    @property
+    def residuals(self) -> Margins:
+        """How far the regression passes from each run that did not fail."""
+        weights, valid = jax.device_get((self.surrogate.posterior.solved.weights, self.surrogate.posterior.data.valid))
+        return self.noise * weights[valid]
+
 
 def all_forms(margins: Margins, dimension: int) -> list[Form]:
-    """Two smoothnesses, each with several compressions of the margins, whose typical size is that of these."""
+    """Two smoothnesses, each with knees from below the margin at the medians, which is the first, to above all."""
     sizes = np.abs(margins[np.isfinite(margins) & (margins != 0)])
-    typical = float(np.median(sizes)) if len(sizes) else 1.0
+    knees = np.geomspace(min(sizes[0], np.median(sizes)) / 2, 10 * sizes.max(), KNEES) if len(sizes) else [1.0]
     start = _logarithms(START, dimension)
-    return [Form(member, knee * typical, start) for member in (USUAL, SMOOTH) for knee in KNEES]
+    return [Form(member, float(knee), start) for member in (USUAL, SMOOTH) for knee in knees]
 
 
 def fit_surrogate(z: Scores, margins: Margins, forms: list[Form]) -> Fitted:
