@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxent._base.arrays import default_float, to_device
 from jaxent._base.compiling import compiled
-from jaxent._gp import Data, Posterior, condition, linear_basis, maximise
+from jaxent._gp import Data, Posterior, condition, maximise
 from jaxent._gp.covariances import Points, squared_distances
 from jaxent._gp.families import SMOOTH, USUAL, Family
 from jaxent._gp.fitting import PRIOR_DEVIATION
@@ -45,9 +45,9 @@ class Surrogate(eqx.Module):
     caution: Float[Array, ""] | None
 
     def __call__(self, points: Points) -> Float[Array, " points"]:
-        margin = self.posterior.mean(points, linear_basis(points))
+        margin = self.posterior.mean(points, _trend(points))
         if self.caution is not None:
-            margin = margin - self.caution * jnp.sqrt(self.posterior.variance(points, linear_basis(points)))
+            margin = margin - self.caution * jnp.sqrt(self.posterior.variance(points, _trend(points)))
         return jnp.minimum(margin, self.clearance(points))
 
     def clearance(self, points: Points) -> Float[Array, " points"]:
@@ -124,7 +124,7 @@ def _climb(form: Form, runs: Scores, margins: Margins) -> tuple[float, Form, flo
     compressed = np.arcsinh(margins / form.knee)
     spread = float(compressed[valid].std()) or 1.0
     inputs = np.where(valid[:, None], runs, 0)
-    basis = np.column_stack([valid, inputs])
+    basis = np.column_stack([valid, inputs, inputs**2])
     parts = (inputs, np.where(valid, compressed / spread, 0), basis, np.zeros(len(runs)))
     data = jax.device_put(Data._make([*(part.astype(default_float()) for part in parts), valid]))
     fit = maximise(
@@ -139,7 +139,7 @@ def _climb(form: Form, runs: Scores, margins: Margins) -> tuple[float, Form, flo
         max_steps=15,
     )
     # The restricted likelihood is the density of fewer contrasts than there are runs.
-    contrasts = max(valid.sum() - dimension - 1, 0)
+    contrasts = max(valid.sum() - basis.shape[1], 0)
     log_slope = -np.log(spread * np.hypot(margins[valid], form.knee)).mean()
     score = float(fit.log_likelihood) + contrasts * log_slope
     return (
@@ -150,6 +150,11 @@ def _climb(form: Form, runs: Scores, margins: Margins) -> tuple[float, Form, flo
     )
 
 
+def _trend(points: Points) -> Float[Array, "points terms"]:
+    """A parabola in each input. The maps to skewed laws bend even a linear model, and mostly input by input."""
+    return jnp.concatenate([jnp.ones_like(points[:, :1]), points, points**2], axis=1)
+
+
 def _logarithms(settings: tuple[float, float, float], dimension: int) -> Float[np.ndarray, " parameters"]:
     length, variance, noise = settings
     return np.log([length] * dimension + [variance, noise])
@@ -158,7 +163,7 @@ def _logarithms(settings: tuple[float, float, float], dimension: int) -> Float[n
 @compiled("setup")
 def predict(surrogate: Surrogate, points: Points) -> Float[Array, "3 points"]:
     """The regression's mean, its deviation, and the clearance."""
-    basis = linear_basis(points)
+    basis = _trend(points)
     variance = surrogate.posterior.variance(points, basis)
     return jnp.stack([surrogate.posterior.mean(points, basis), jnp.sqrt(variance), surrogate.clearance(points)])
 
@@ -166,4 +171,4 @@ def predict(surrogate: Surrogate, points: Points) -> Float[Array, "3 points"]:
 @compiled("setup")
 def covary(surrogate: Surrogate, points: Points) -> tuple[Float[Array, "3 points"], Float[Array, "points points"]]:
     """`predict`, and the covariance of the regression's errors at the points."""
-    return predict(surrogate, points), surrogate.posterior.joint_covariance(points, linear_basis(points))
+    return predict(surrogate, points), surrogate.posterior.joint_covariance(points, _trend(points))
