@@ -24,13 +24,15 @@ STEP = 0.005
 COSTLY_BUDGET = 1000
 BUDGET = 100_000
 SHOWN_INPUTS = 12
+MOST_DISAGREEMENT = 1.3
+"""The ratio of two second-order formulas that agree as β grows. Beyond it, neither is near its limit."""
 
 _ADVICE = {
     "budget": "The budget ran out before the search had ended. Raise `max_evaluations`.",
     "search": "No design point was found. The margin may be flat, kinked or never zero, or a solver's noise may need "
     "a longer `step`. `rare.probability` needs no gradient.",
     "several": "There are several design points, and FORM and SORM count only the nearest. Use `rare.probability`.",
-    "curved": "The surface bends round the origin so far that FORM and SORM do not hold. Use `rare.probability`.",
+    "curved": "The surface is so curved that FORM and SORM do not hold. Use `rare.probability`.",
     "curvatures": "SORM is missing: its curvatures need a higher `max_evaluations`, or met a failed run.",
 }
 
@@ -169,7 +171,7 @@ def _solve(margin: Margin, failures: Sequence[object]) -> DesignPoint:
         "budget": not found.is_complete,
         "search": found.is_complete and not found.points,
         "several": len(found.points) > 1,
-        "curved": bool(found.points) and np.isfinite(curvatures).all() and np.isnan(sorm),
+        "curved": bool(found.points) and np.isfinite(curvatures).all() and _is_too_curved(best.beta, curvatures),
         "curvatures": bool(found.points) and np.isnan(curvatures).any(),
     }
     names = tuple(name for name, is_present in faults.items() if is_present)
@@ -201,6 +203,15 @@ def _breitung(beta: float, curvatures: Float[np.ndarray, " tangents"]) -> float:
     if logarithm >= 0:
         return np.nan
     return np.exp(logarithm) if beta >= 0 else -np.expm1(logarithm)
+
+
+def _is_too_curved(beta: float, curvatures: Float[np.ndarray, " tangents"]) -> bool:
+    """Compare Breitung's formula with that of Hohenbichler and Rackwitz (1988), which has φ(β) / Φ(−β) for β."""
+    hazard = np.copysign(np.sqrt(2 / np.pi) / special.erfcx(abs(beta) / np.sqrt(2)), beta)
+    factors = 1 + np.outer([beta, hazard], curvatures)
+    if np.isnan(_breitung(beta, curvatures)) or not (factors > 0).all():
+        return True
+    return bool(abs(np.log(factors[0] / factors[1]).sum()) / 2 > np.log(MOST_DISAGREEMENT))
 
 
 def _importance(transform: Transform, point: Reached) -> Float[np.ndarray, " inputs"]:

@@ -116,20 +116,27 @@ def test_a_chaos_expansion_of_a_costly_field(tmp_path):
         chaos.project(jaxent.Costly(lambda x: np.nan if x[0] > 1 else 1), PLANE, degree=2)
 
 
-def test_learning_finds_all_four_branches_and_goes_on_from_its_log(key, tmp_path, compilations):
+def test_learning_finds_all_four_branches_and_goes_on_from_its_log(key, tmp_path):
     case = TUNED["four branches"]
     function = counting(case.margin)
     solver = jaxent.Costly(function, log=tmp_path / "runs.csv")
     with pytest.warns(jaxent.ConvergenceWarning, match="still in doubt"):
         early = rare.probability(solver, case.laws(), key=key, max_evaluations=39)
     assert early.report.evaluations == len(function.points) == 39
-    compilations.clear()
     found = rare.probability(solver, case.laws(), key=key)
     assert_within(found.value, case.truth, found.stderr)
     assert 0 < found.report.doubt < found.stderr <= 0.05 * found.value
     assert found.report.evaluations == len(function.points) <= 300
-    assert not compilations or found.report.evaluations > 128
     assert all(axis.has_data() and axis.get_ylabel() for axis in plot.show(found).axes)
+
+
+@pytest.mark.filterwarnings("ignore::jaxent.ConvergenceWarning")
+def test_a_growing_design_compiles_nothing(key, compilations):
+    solver = jaxent.Costly(lambda x: 2 - x[0] - np.sin(2 * x[1]))
+    rare.probability(solver, PLANE, key=key, max_evaluations=22)
+    compilations.clear()
+    assert rare.probability(solver, PLANE, key=key, rtol=0.02, max_evaluations=42).report.evaluations == 42
+    assert not compilations
 
 
 @pytest.mark.parametrize("method", ["surrogate", "monte-carlo"])
@@ -160,7 +167,10 @@ def test_importance_sampling_serves_for_many_inputs(key):
     assert found.report.evaluations == len(function.points) <= 2000
 
 
-@pytest.mark.parametrize("documented", [jaxent.Costly, rare.design_point, rare.probability, chaos.project])
+@pytest.mark.parametrize(
+    "documented",
+    [jaxent.Costly, rare.design_point, pytest.param(rare.probability, marks=pytest.mark.slow), chaos.project],
+)
 def test_the_examples(documented):
     (example,) = doctest.DocTestFinder().find(documented, globs={})
     assert doctest.DocTestRunner().run(example).failed == 0

@@ -60,6 +60,12 @@ def test_several_design_points_warn(wrap, margin, beta):
     np.testing.assert_allclose(found.report.betas[:2], [beta, beta], atol=1e-3)
 
 
+def test_a_surface_too_curved_for_sorm_warns(wrap):
+    """Breitung's formula gives 4.5 times the truth."""
+    with pytest.warns(jaxent.ConvergenceWarning, match="so curved"):
+        rare.design_point(wrap(lambda z: 4.5 - z[0] - 0.08 * (z[1:] ** 2).sum()), [marginals.normal()] * 10)
+
+
 def test_no_surface_and_no_budget(wrap):
     with pytest.raises(jaxent.ConvergenceError, match="NOT converged"):
         rare.design_point(wrap(lambda x: 1 + jnp.sum(x * x)), PLANE, max_evaluations=500, throw=True)
