@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
@@ -89,7 +90,8 @@ class DesignPoint(eqx.Module):
         if isinstance(self.point, dict) and isinstance(self.importance, dict):
             rows = [(str(name), value, self.importance[name]) for name, value in self.point.items()]
         else:
-            rows = [(f"x[{k}]", *pair) for k, pair in enumerate(np.array([self.point, self.importance]).T.tolist())]
+            pairs = np.array([self.point, self.importance]).T
+            rows = [(f"x[{place}]", value, share) for place, (value, share) in enumerate(pairs)]
         return sorted(rows, key=lambda row: -row[2])[:SHOWN_INPUTS]
 
     def __repr__(self) -> str:
@@ -152,7 +154,7 @@ def design_point(
         if is_traced(frozen):
             raise InputError("The search is led from the host. Call it outside `jit`, `vmap` and `grad`.")
         result = _solve(Differentiated(frozen, transform, budget), [])
-    return deliver(result, result.report.converged, lambda: repr(result), throw=throw)
+    return deliver(result, jax.device_put(result.report.converged), lambda: repr(result), throw=throw)
 
 
 def _solve(margin: Margin, failures: Sequence[object]) -> DesignPoint:
