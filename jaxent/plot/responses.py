@@ -33,13 +33,13 @@ def _learning(model: Any) -> Any:
     figure, (values, doubts) = row_of(2)
     history = np.asarray(model.report._history, float)
     runs, value, doubt = history[history[:, 1] > 0].T
-    values.plot(runs, value, ".:", label="rough value of each round")
+    values.plot(runs, value, ".:", label="short simulation of each round")
     if model.report.is_bound:
         values.plot(model.report.evaluations, model.value, "kv", label="upper bound")
     else:
         values.errorbar(model.report.evaluations, model.value, 2 * model.stderr, fmt="ks", label="result, ± 2 errors")
-    values.set(xlabel="runs", ylabel="probability of failure", yscale="log", title=repr(model).splitlines()[0])
-    values.title.set_fontsize("medium")
+    values.set(xlabel="runs", ylabel="probability of failure", yscale="log", title="The estimate")
+    figure.suptitle(repr(model).splitlines()[0])
     values.legend()
     doubts.plot(runs, 100 * np.maximum(doubt, 1e-4), ".-")
     doubts.set(xlabel="runs", ylabel="share of the value (%)", yscale="log", title="The surrogate's doubt")
@@ -52,7 +52,8 @@ def design_point(model: Any, request: Request) -> Any:
     rows = model._leading_rows()
     axis.barh(range(len(rows)), [100 * share for _, _, share in rows])
     axis.set_yticks(range(len(rows)), [f"{name} = {value:.4g}".replace("$", r"\$") for name, value, _ in rows])
-    axis.set(xlabel="importance (%)", ylabel="input at the design point", title=repr(model).splitlines()[0])
+    axis.set(xlabel="importance (%)", ylabel="input at the design point")
+    figure.suptitle(repr(model).splitlines()[0])
     axis.invert_yaxis()
     return figure
 
