@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxent._base.errors import ConvergenceError, ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
+    from jaxent._base.costly import Costly
     from jaxent.engine.api import expect, sample
     from jaxent.engine.diagnostics.report import Report
     from jaxent.engine.estimators.expectation import Estimate
@@ -38,6 +39,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "Correlation",
+    "Costly",
     "DataWarning",
     "Estimate",
     "Euler",
@@ -71,6 +73,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "_base.costly": ("Costly",),
     "engine.kernels.hamiltonian": ("Adjusted", "Hamiltonian"),
     "engine.api": ("expect", "sample"),
     "engine.kernels.gibbs": ("Gibbs",),

@@ -38,6 +38,7 @@ _PICTURES = {
     "seismic.Model": lambda model, request: motions(model, model.sample(request.key, 200), request.unit or "g"),
     "seismic.Suite": lambda suite, request: suite_figure(suite, request.unit or "g"),
     "rare.Probability": responses.probability,
+    "rare.DesignPoint": responses.design_point,
     "rare.Bounds": responses.bounds,
     "chaos.Expansion": responses.chaos,
     "filtering.Filtered": responses.filtered,
