@@ -1,5 +1,6 @@
-"""A wheel and a git URL install into clean environments, with the oldest JAX that is claimed and with the newest."""
+"""A wheel and a clone install into clean environments, with the oldest JAX that is claimed and with the newest."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -10,6 +11,9 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 CLEAN = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+NOTEBOOKS = [json.loads(path.read_text("utf-8")) for path in (ROOT / "notebooks").glob("*.ipynb")]
+FIRST_CELLS = ["".join(next(c for c in book["cells"] if c["cell_type"] == "code")["source"]) for book in NOTEBOOKS]
+FIRST_CELL = FIRST_CELLS[0]
 PROGRAM = """
 import pathlib, sys, jax, jax.numpy as jnp, jaxent
 from jaxent import rare
@@ -45,27 +49,37 @@ def interpreter(version):
     return pytest.skip(f"Python {version} is not installed")
 
 
-def package(form, folder):
+def package(form, folder, beside):
     """From a copy of the working tree, so that what is not yet committed is tested too."""
     shutil.copytree(ROOT / "jaxent", folder / "jaxent", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, folder)
     if form == "wheel":
-        run(sys.executable, "-m", "pip", "wheel", "--no-deps", ".", cwd=folder)
-        return next(folder.glob("*.whl"))
+        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", beside, ".", cwd=folder)
+        return
     for words in ("init", "add .", "-c user.name=jaxent -c user.email= -c commit.gpgsign=false commit -m Copy"):
         run("git", *words.split(), cwd=folder)
-    return f"git+{folder.as_uri()}"
+    run("git", "clone", folder, "jaxent", cwd=beside)
 
 
-@pytest.mark.parametrize(("python", "jax", "form"), [("3.11", "0.7.2", "wheel"), ("3.13", "newest", "git")])
+def test_all_notebooks_install_alike():
+    assert len({cell.partition("SMALL")[0] for cell in FIRST_CELLS}) == 1
+
+
+@pytest.mark.parametrize(("python", "jax", "form"), [("3.11", "0.7.2", "wheel"), ("3.13", "newest", "clone")])
 def test_installation(python, jax, form, tmp_path):
     scripts = tmp_path / "environment" / "bin"
     run(interpreter(python), "-m", "venv", scripts.parent, cwd=tmp_path)
     install = scripts / "python", "-m", "pip", "install", "--quiet", "--no-compile"
     if jax != "newest":
         run(*install, f"jax=={jax}", f"jaxlib=={jax}", cwd=tmp_path)
-    run(*install, package(form, tmp_path / "source"), cwd=tmp_path)
+    # A notebook's first cell does the installing, in a folder that holds nothing else.
+    beside = tmp_path / "notebook"
+    beside.mkdir()
+    refused = subprocess.run([scripts / "python", "-c", FIRST_CELL], cwd=beside, env=CLEAN, capture_output=True)
+    assert refused.returncode and refused.stderr.count(b"\n") == 1 and b"Upload" in refused.stderr
+    package(form, tmp_path / "source", beside)
+    run(scripts / "python", "-c", f"{FIRST_CELL}\nimport jaxent, matplotlib\njaxent.sample", cwd=beside)
     assert "Converged" in run(scripts / "jaxent", "demo", cwd=tmp_path)
     version = run(scripts / "python", "-c", PROGRAM, ROOT / "tests", cwd=tmp_path).strip()
     assert (version == "0.7.2") == (jax == "0.7.2")
