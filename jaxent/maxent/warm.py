@@ -225,7 +225,7 @@ def _close_sums(old: Warm, given: _Given, warm_up: WarmUp, sums: _Sums) -> tuple
     deviation = given.scale * jnp.sqrt(jnp.maximum(second - first**2, 0))
     unit = unit_of(mean, deviation)
     to_units = given.scale / unit
-    skewness = (third - 3 * first * second + 2 * first**3) * to_units**3 if given.law.has_jumps else 0.0
+    skewness = (third - 3 * first * second + 2 * first**3) * to_units**3 if given.law.has_jumps else 0 * unit
     scatter = (means - shift[:, None]) * to_units[:, None] / math.sqrt(chains * (chains - 1))
     stderr = unit * jnp.linalg.norm(scatter, axis=1)
     own = spread.along / count

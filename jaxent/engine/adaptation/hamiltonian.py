@@ -17,8 +17,8 @@ from jaxent.engine.loop import Walk
 from jaxent.engine.state import Flag, Scalar, Seed
 from jaxent.engine.targets.target import Target
 
-_STABLE_STEP = 1.3
-"""A window whose step was off by a larger factor says too little about the next step's errors."""
+_STABLE_STEP = (1 / 1.4, 1.3)
+"""Of the new step over the old. Beyond these, a window says too little about the new. Shorter is the safer."""
 _CURVED = (1.1, 1.6)
 """The mean curvature in whitened coordinates is 1 for a Gaussian. Over this range, a law comes to count as curved."""
 _CURVED_WARM_UP = 380
@@ -70,7 +70,7 @@ class HamiltonianTuner(Tuner):
             # Coupling removes the stiffness that the step was tuned to.
             step = jnp.where(kernel.mass.coupled & ~old.mass.coupled, self.settings.kernel(target).step, step)
             kernel = dataclasses.replace(kernel, step=step)
-            stable &= (step < _STABLE_STEP * old.step) & (old.step < _STABLE_STEP * step)
+            stable &= (step > _STABLE_STEP[0] * old.step) & (step < _STABLE_STEP[1] * old.step)
         kernel = self.settings.damped(kernel, jnp.exp(-kernel.length / damping_time))
         return dataclasses.replace(self, step_size=step_size), kernel, stable
 
