@@ -192,14 +192,14 @@ def _add_batch(given: _Given, sums: _Sums) -> _Sums:
 
     def add_to_all(first: Array, spread: _Spread) -> tuple[Array, _Spread]:
         z = jax.lax.map(scores, positions)
-        rows = z.swapaxes(0, 1).reshape(features, -1)
-        powers = spread.powers + jnp.stack([rows.sum(1), jnp.sum(rows**2, 1), jnp.sum(rows**3, 1)])
-        rows = rows if given.axes is None else matmul(given.axes, rows)
+        powers = spread.powers + jnp.stack([jnp.sum(z**power, (0, 2)) for power in (1, 2, 3)])
+        # The chains keep an axis of their own, along which devices share them.
+        rows = z if given.axes is None else jnp.einsum("ai,sic->sac", given.axes, z, precision="highest")
         if features <= LARGEST_DENSE:
-            hessian = spread.hessian + matmul(rows, rows.T)
+            hessian = spread.hessian + jnp.einsum("sic,sjc->ij", rows, rows, precision="highest")
         else:
             hessian = jax.lax.dynamic_update_slice_in_dim(spread.hessian, positions, spread.states, 0)
-        return first + z.sum(0), _Spread(powers, hessian, spread.along + rows.sum(1), spread.states + len(z))
+        return first + z.sum(0), _Spread(powers, hessian, spread.along + rows.sum((0, 2)), spread.states + len(z))
 
     wanted: Array | int = least_states(features, chains)
     if features <= LARGEST_DENSE:

@@ -64,7 +64,7 @@ if not HOSTS:
         jnp.square, jnp.array([0.5, 2.0]), jnp.zeros(2), key=key, base=lambda x: x @ x / 2, devices="all"
     )
     assert_within(fitted.multipliers, [0.5, -0.25], fitted.stderr)
-    sizes = {name: largest_message(name) for name in ("add_draws", "add_batch", "_add_batch", "add_replicates")}
+    sizes = {name: largest_message(name) for name in ("add_draws", "add_batch", "_add_batch", "_add_replicates")}
     assert sizes["add_draws"] == 0 and all(0 < size <= 9 for size in list(sizes.values())[1:]), sizes
     table = jaxent.load(Path(__file__).parents[1] / "io" / "version1" / "table.jaxent")
     rows = [np.asarray(table.sample(key, 20_001, devices=devices), float) for devices in (None, "all")]
