@@ -19,6 +19,7 @@ from jaxent._base.measured import Measured
 from jaxent._base.precision import as_floats, is_number_list, matmul
 from jaxent._base.resampling import systematic
 from jaxent._base.trees import flatten, unflatten
+from jaxent.engine.random import key_from, seed_from
 from jaxent.filtering.model import LEAST_EFFECTIVE, MOST_SCATTER, Filtered, Report
 
 _FILTERS = 16
@@ -54,9 +55,7 @@ def _one_filter(start: Frozen, step: Frozen, inputs: Any, key: Array, threshold:
 
 @compiled("loop", "count")
 def _run(start: Frozen, step: Frozen, inputs: Any, key: Array, threshold: Array, count: int) -> Filtered:
-    keys = jax.random.split(
-        jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32"), _FILTERS
-    )
+    keys = jax.random.split(key_from(seed_from(key)), _FILTERS)
     found = jax.vmap(lambda key: _one_filter(start, step, inputs, key, threshold, count))(keys)
     (particles, weights, logs), (means, variances, ess, undefined) = found
     shares = jax.nn.softmax(logs) * _FILTERS
