@@ -57,10 +57,10 @@ def float64():
 _listening = []
 
 
-def _hear(event, duration, **_):
+def _hear(event, duration, fun_name="", **_):
     if event.endswith("backend_compile_duration"):
         for seen in _listening:
-            seen.append(duration)
+            seen.append(fun_name.removeprefix("jit(").removesuffix(")"))
 
 
 jax.monitoring.register_event_duration_secs_listener(_hear)  # The oldest JAX cannot take a listener off again.
@@ -68,7 +68,7 @@ jax.monitoring.register_event_duration_secs_listener(_hear)  # The oldest JAX ca
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one for each program that XLA compiles."""
+    """A list that gets the name of each program that XLA compiles."""
     _listening.append([])
     yield _listening[-1]
     _listening.pop()

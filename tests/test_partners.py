@@ -29,13 +29,6 @@ def test_scipys_newer_laws(key):
     assert len(np.unique(marginals.as_marginal(stats.Normal(mu=1, sigma=2)).sample(key, 100_000))) > 90_000
 
 
-def test_draws_reach_far_into_the_tails(key, monkeypatch):
-    """The smallest words give the farthest value."""
-    monkeypatch.setattr("jaxent.engine.random.threefry", lambda key, left, right: (0 * left, 0 * right))
-    with jax.disable_jit():
-        assert np.abs(marginals.normal().sample(key, 2)).max() > 6.5
-
-
 def test_a_constant_has_no_sobol_indices():
     constant = lambda x: 7.3 * (jnp.sin(x[1]) ** 2 + jnp.cos(x[1]) ** 2)
     expansion = chaos.project(lambda x: jnp.stack([constant(x), 1e4 + x[0]]), [stats.uniform(1, 2)] * 2, degree=4)

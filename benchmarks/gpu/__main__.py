@@ -1,41 +1,45 @@
-"""`python -m benchmarks.gpu`: the host's waits, the loops and the memory of the main programs on a GPU.
+"""`python -m benchmarks.gpu`, or `make gpu-counts`: the programs, kernels, waits and memory of the main calls on a GPU.
 
-Without a GPU it needs the environment of `make gpu-counts`, and compiles for an A100.
+It needs no GPU. The calls are planned as for one and run on the CPU, and XLA's GPU compiler is told of an H100.
 """
-
-import contextlib
 
 import jax
 
-import jaxent
-from benchmarks.gpu.compiler import compile_for_gpu
-from benchmarks.gpu.programs import PROGRAMS, as_on_a_gpu, block_of_steps
+from benchmarks.engine.tables import print_header, print_row
+from benchmarks.gpu import lean
+from benchmarks.gpu.compiler import H100, compile_for_gpu
+from benchmarks.gpu.counts import count_call, kernels_in_a_run
+from benchmarks.gpu.potentials import SHORT, WITH_A_SCAN
+from benchmarks.gpu.programs import PROGRAMS, as_on_a_gpu
 from benchmarks.gpu.waits import count_waits
-from jaxent._base.devices import describe_device, on_cpu
-
-STEPS = 40
 
 
 def main() -> None:
+    columns = ["potential", "call", "programs", "compiling, s", "Triton", "kernels a gradient", "lean", "ratio"]
+    print_header("Eager calls", columns)
+    for name, problem in SHORT.items():
+        for call in ("sample", "expect"):
+            found = count_call(problem, call, H100)
+            floor = lean.kernels_a_gradient(problem, found.chains, H100)
+            figures = (f"{value:.2f}" for value in (found.kernels, floor, found.kernels / floor))
+            triton = "yes" if found.has_triton else "no"
+            print_row([name, f"`{call}`", str(found.programs), f"{found.seconds:.2f}", triton, *figures])
+
+    print_header(
+        "Potentials that hold a scan", ["potential", "kernels a gradient in a run of 100", "of 10,000", "ratio"]
+    )
+    for name, problem in WITH_A_SCAN.items():
+        short, long = (kernels_in_a_run(problem, gradients, H100) for gradients in (100, 10_000))
+        print_row([name, f"{short:,.0f}", f"{long:,.0f}", f"{long / short:.2f}"])
+
+    print_header("Whole calls under `jit`", ["call", "waits a gradient", "memory (MB)"])
     key = jax.random.key(0)
-    planning = as_on_a_gpu if on_cpu() else contextlib.nullcontext
-    print(f"Compiled for: {'an A100' if on_cpu() else describe_device()}\n")
-    print("| call | waits a gradient | loops | of which with a known trip count | memory (MB) |\n|---|---|---|---|---|")
     for name, make in PROGRAMS.items():
         call = make()
-        with planning():
+        with as_on_a_gpu():
             (gradients, _), waits = count_waits(call, key)
-            program = compile_for_gpu(call, key)
-        loops = [loop for outer in program.loops for loop in outer.everything()]
-        known = sum(loop.trips is not None for loop in loops)
-        print(
-            f"| {name} | {waits / gradients:.3f} | {len(loops)} | {known} | {program.memory / 1e6:,.0f} |", flush=True
-        )
-    print("\n| kernel | kernel launches a step |\n|---|---|")
-    for name, method in {"default": jaxent.Adjusted(), "Störmer-Verlet": jaxent.StormerVerlet(0.1, 2.0)}.items():
-        with planning():
-            loops = compile_for_gpu(block_of_steps(method, STEPS), key).loops
-        print(f"| {name} | {max(loop.launches for loop in loops) / STEPS:.1f} |", flush=True)
+            memory = compile_for_gpu(call, key, card=H100).memory
+        print_row([name, f"{waits / gradients:.3f}", f"{memory / 1e6:,.0f}"])
 
 
 if __name__ == "__main__":

@@ -1,35 +1,39 @@
-"""XLA's GPU compiler, for the GPU at hand or else for an A100 that is only described to it."""
+"""XLA's GPU compiler, for a card that is only described to it."""
 
+import functools
 import re
+import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 from jax.experimental import topologies
 
-A100_MEMORY = 42_298_834_944
-"""In bytes, of the card with 40 GB."""
-_A100 = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
-    "threads_per_warp": 32,
-    "threads_per_block_limit": 1024,
-    "threads_per_core_limit": 2048,
-    "registers_per_block_limit": 2**16,
-    "registers_per_core_limit": 2**16,
-    "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
-    "shared_memory_per_core": 164 * 1024,
-    "block_dim_limit_x": 2**31 - 1,
-    "block_dim_limit_y": 2**16 - 1,
-    "block_dim_limit_z": 2**16 - 1,
-    "l2_cache_size": 40 * 2**20,
-    "memory_bandwidth": 1_555_200_000_000,
-    "device_memory_size": A100_MEMORY,
-    "cuda_compute_capability": "{major: 8}",
-}
+
+class Card(NamedTuple):
+    """From NVIDIA's data sheets, and its table of compute capabilities."""
+
+    name: str
+    capability: tuple[int, int]
+    multiprocessors: int
+    float32_units: int
+    gigahertz: float
+    threads: int
+    shared_kibibytes: int
+    """The last three are those of one multiprocessor."""
+    cache_mebibytes: int
+    bytes_a_second: float
+    memory: float
+
+    @property
+    def usable_memory(self) -> float:
+        """JAX takes three quarters."""
+        return 0.75 * self.memory
+
+
+T4 = Card("T4", (7, 5), 40, 64, 1.59, 1024, 64, 4, 320e9, 15.84e9)
+A100 = Card("A100", (8, 0), 108, 64, 1.41, 2048, 164, 40, 1555e9, 42.3e9)
+H100 = Card("H100", (9, 0), 132, 128, 1.98, 2048, 228, 50, 3352e9, 85e9)
 _LAUNCHES = re.compile(r" (fusion|custom-call|copy|sort|fft|dot)\(")
 
 
@@ -62,21 +66,52 @@ class Program(NamedTuple):
     """The outermost ones."""
     memory: int
     """In bytes."""
+    has_triton: bool
+    """Whether Triton makes any of its matrix products."""
+    seconds: float
+    """That compiling took."""
 
 
-def compile_for_gpu(function: Callable[[Array], object], key: Array) -> Program:
-    if jax.default_backend() == "gpu":
-        device = jax.local_devices()[0]
-    else:
-        card = " ".join(f"{name}: {value}" for name, value in _A100.items())
-        versions = "dnn_version_info {major: 9 minor: 10} runtime_version {major: 12 minor: 8}"
-        description = f'gpu_device_info {{{card}}} platform_name: "CUDA" device_description_str: "A100" {versions}'
-        device = topologies.get_topology_desc(platform="cuda", target_config=description, topology="1x1x1").devices[0]
-    argument = jax.ShapeDtypeStruct(key.shape, key.dtype, sharding=jax.sharding.SingleDeviceSharding(device))
-    compiled = jax.jit(function).lower(argument).compile()
-    sizes = compiled.memory_analysis()
+@functools.cache
+def _described(card: Card) -> Any:
+    major, minor = card.capability
+    facts = {
+        "cuda_compute_capability": f"{{major: {major} minor: {minor}}}",
+        "core_count": card.multiprocessors,
+        "fpus_per_core": card.float32_units,
+        "clock_rate_ghz": card.gigahertz,
+        "threads_per_warp": 32,
+        "threads_per_block_limit": 1024,
+        "threads_per_core_limit": card.threads,
+        "registers_per_block_limit": 2**16,
+        "registers_per_core_limit": 2**16,
+        "shared_memory_per_block": 48 * 1024,
+        "shared_memory_per_block_optin": (card.shared_kibibytes - (major >= 8)) * 1024,
+        "shared_memory_per_core": card.shared_kibibytes * 1024,
+        "block_dim_limit_x": 2**31 - 1,
+        "block_dim_limit_y": 2**16 - 1,
+        "block_dim_limit_z": 2**16 - 1,
+        "l2_cache_size": card.cache_mebibytes * 2**20,
+        "memory_bandwidth": int(card.bytes_a_second),
+        "device_memory_size": int(card.memory),
+    }
+    listed = " ".join(f"{name}: {value}" for name, value in facts.items())
+    versions = "dnn_version_info {major: 9 minor: 10} runtime_version {major: 12 minor: 8}"
+    description = f'gpu_device_info {{{listed}}} platform_name: "CUDA" device_description_str: "{card.name}" {versions}'
+    return topologies.get_topology_desc(platform="cuda", target_config=description, topology="1x1x1").devices[0]
+
+
+def compile_for_gpu(function: Callable, *arrays: Any, card: Card = A100, options: dict | None = None) -> Program:
+    """Only the shapes and the types of the `arrays` matter."""
+    place = jax.sharding.SingleDeviceSharding(_described(card))
+    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place) for array in arrays]
+    lowered = jax.jit(function).lower(*shapes)
+    begin = time.perf_counter()
+    compiled = lowered.compile(options)
+    seconds = time.perf_counter() - begin
+    sizes, text = compiled.memory_analysis(), compiled.as_text()
     memory = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
-    return Program(read_loops(compiled.as_text()), memory)
+    return Program(read_loops(text), memory, bool(re.search(r"__triton\w*gemm", text)), seconds)
 
 
 def read_loops(text: str) -> list[Loop]:

@@ -1,4 +1,4 @@
-"""The main programs, with a GPU's sizes. Each returns the gradients that one chain has spent, and its result."""
+"""The main calls, with a GPU's sizes. Each returns the gradients that one chain has spent, and its result."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -10,15 +10,12 @@ import numpy as np
 from jax import Array
 
 import jaxent
+from benchmarks.gpu.compiler import T4
+from benchmarks.gpu.potentials import ring
 from jaxent import fields, marginals, maxent, plom, rare, vectors
 from jaxent._base import devices
-from jaxent.engine.adaptation.initialization import at_start
-from jaxent.engine.adaptation.warmup import default_chains
-from jaxent.engine.kernels.base import Method
-from jaxent.engine.loop import Walk, advance
-from jaxent.engine.random import seed_from
-from jaxent.engine.targets.space import make_space
-from jaxent.engine.targets.target import Target, freeze_potential
+from jaxent.engine.sizes import default_chains
+from jaxent.engine.targets.laws import make_target
 
 Call = Callable[[Array], tuple[Array | float, object]]
 
@@ -28,21 +25,17 @@ CHAINS = 4096
 
 
 @contextlib.contextmanager
-def as_on_a_gpu() -> Iterator[None]:
-    """Plan as for a card with 16 GB. A trace holds the choices of its platform, so none may come in or stay behind."""
+def as_on_a_gpu(memory: float = T4.usable_memory) -> Iterator[None]:
+    """Plan as for a card. A trace holds the choices of its platform, so none may come in or stay behind."""
     jax.clear_caches()
     with (
         mock.patch.object(devices, "platform", return_value="gpu"),
-        mock.patch.object(devices, "device_memory", return_value=16e9),
+        mock.patch.object(devices, "_capacity", return_value=memory),
     ):
         try:
             yield
         finally:
             jax.clear_caches()
-
-
-def ring(x: Array) -> Array:
-    return jnp.sum(x**4 / 4 + x**2 / 2 + (jnp.roll(x, 1) - x) ** 2 / 2)
 
 
 def sampling(draws: int = 100, potential: Callable[[Array], Array] = ring, **options: object) -> Call:
@@ -88,28 +81,11 @@ def langevin_fields() -> Call:
 def small_probability(by_potential: bool) -> Call:
     """In normal space no gradient is needed, so an evaluation of the limit state counts as one."""
     law = (ring, START) if by_potential else (vectors.nataf([marginals.normal()] * SIZE),)
-    steps = jaxent.Adjusted().kernel(_ring_target()).evaluations if by_potential else 1
+    steps = jaxent.Adjusted().steps(make_target(ring, START, (), None)) if by_potential else 1
 
     def call(key: Array) -> tuple[Array, Array]:
         found = rare.probability(lambda x: (2.0 if by_potential else 3.5) - x[0], *law, key=key)
         return steps * found.report.evaluations / default_chains(SIZE), found.value
-
-    return call
-
-
-def _ring_target() -> Target:
-    space = make_space(START, None)
-    return Target(freeze_potential(ring, space), space)
-
-
-def block_of_steps(method: Method, steps: int) -> Call:
-    """The chain loop alone."""
-    target = _ring_target()
-
-    def call(key: Array) -> tuple[float, Walk]:
-        walk = Walk.start(method.kernel(target), at_start(target, seed_from(key), CHAINS))
-        walk = jax.lax.optimization_barrier(walk)  # In a real call, the kernel's parameters are no constants.
-        return steps, advance(target, walk, steps // walk.kernel.evaluations)
 
     return call
 

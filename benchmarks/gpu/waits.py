@@ -12,22 +12,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxent._base.traces import bind, inner_programs, operations
-from jaxent.engine.targets.layout import scan_parts
+from jaxent._base.traces import bind, body_of, inner_programs, operations, scan_parts
 
 T = TypeVar("T")
 Counted = tuple[list[Array], Array]
 """Results, and the waits so far."""
 
 
+def counting(program: core.ClosedJaxpr) -> Callable[..., Counted]:
+    return jax.jit(lambda *inputs: _run(program, inputs, jnp.int32(0)))
+
+
 def count_waits(function: Callable[[Array], T], key: Array) -> tuple[T, int]:
     program, shape = jax.make_jaxpr(function, return_shape=True)(key)
-    results, waits = jax.jit(lambda key: _run(program, [key], jnp.int32(0)))(key)
+    results, waits = counting(program)(key)
     return jax.tree.unflatten(jax.tree.structure(shape), results), int(waits)
 
 
 def _run(program: core.ClosedJaxpr | core.Jaxpr, inputs: Sequence[Array], waits: Array) -> Counted:
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = body_of(program)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(program, "consts", ()), *inputs], strict=True))
     read = lambda atom: atom.val if isinstance(atom, core.Literal) else values[atom]
     for operation in jaxpr.eqns:

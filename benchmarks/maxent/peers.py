@@ -15,7 +15,7 @@ from scipy import stats
 from benchmarks.maxent.problem import POWERS, features, gaussian_start
 from jaxent import maxent
 from jaxent._base.compiling import compiled
-from jaxent.engine.loop import Walk, advance
+from jaxent.engine.window import Walk, advance
 from jaxent.maxent.tilted import Tilted
 
 

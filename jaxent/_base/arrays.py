@@ -3,7 +3,6 @@
 from types import ModuleType
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +11,7 @@ from jaxtyping import ArrayLike, Float, Inexact, PyTree, Shaped
 from jaxent._base.checks import is_traced
 from jaxent._base.precision import masked_as_nan
 from jaxent._base.types import Function, Numbers
-from jaxent._base.versions import moved
+from jaxent._base.versions import enable_x64
 
 
 def namespace(*trees: PyTree) -> ModuleType:
@@ -36,9 +35,8 @@ def to_device(value: PyTree[ArrayLike]) -> Inexact[Array, "..."]:
 
 def evaluate(function: Function, *arguments: Shaped[np.ndarray, "..."]) -> Inexact[np.ndarray, "..."]:
     """A user's function of NumPy arrays, written with NumPy or with JAX, in float64 either way."""
-    enable = moved("enable_x64", jax, jax.experimental)
     with (
-        enable(True),
+        enable_x64(True),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         np.errstate(all="ignore"),

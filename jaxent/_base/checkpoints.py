@@ -1,7 +1,7 @@
 """The `checkpoint=` option.
 
-A call is a fixed sequence of long loops, whose results do not depend on where the host looks in. So the file holds
-the latest state of each, and a second call runs the same sequence from those.
+A call is a fixed sequence of long loops, whose results do not depend on the clock. So the file holds the latest state
+of each, and a second call runs the same sequence from those.
 """
 
 import contextlib
@@ -12,9 +12,9 @@ import os
 import re
 import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ class _Journal:
     def __init__(self, path: Path, fingerprint: str) -> None:
         self.path = path
         self.fingerprint = fingerprint
-        self.states: dict[str, list[ArrayLike]] = {}
+        self.states: dict[str, list[Any]] = {}
         self.scope = ""
         self.started = 0
         self.due = time.monotonic() + INTERVAL
@@ -120,26 +120,26 @@ class Stage:
             self._name = f"{journal.scope}{journal.started}"
             journal.started = journal.started + 1
 
-    def resume(self, first: T) -> T:
+    def resume(self, first: T) -> tuple[T, list[tuple[Array, ...]]]:
+        """The latest state and the outputs of the rounds so far, or else the `first` state."""
         if self._journal is None or self._name not in self._journal.states:
-            return first
+            return first, []
 
-        def like(stored: ArrayLike, leaf: Array) -> Array:
+        def like(stored: ArrayLike, leaf: Array) -> ArrayLike:
             if _is_key(leaf):
                 return leaf  # The keys in a state are constants.
-            return jax.device_put(stored, leaf.sharding) if getattr(leaf, "committed", False) else jnp.asarray(stored)
+            return jax.device_put(stored, leaf.sharding) if getattr(leaf, "committed", False) else stored
 
         leaves, structure = jax.tree.flatten(first)
-        return jax.tree.unflatten(structure, list(map(like, self._journal.states[self._name], leaves)))
+        state = jax.tree.unflatten(structure, map(like, self._journal.states[self._name], leaves))
+        outputs = [tuple(kept) for name, kept in self._journal.states.items() if name.startswith(f"{self._name}+")]
+        return state, outputs
 
-    def spendable(self, state: T) -> T:
-        """The state, or a copy of it if a checkpoint may still have to write it."""
-        return state if self._journal is None else jax.tree.map(jnp.copy, state)
-
-    def record(self, state: PyTree[Array]) -> None:
+    def record(self, state: PyTree[Array], outputs: Sequence[tuple[Array, ...]] = ()) -> None:
         if (journal := self._journal) is not None:
             others = {name: kept for name, kept in journal.states.items() if not name.startswith(f"{self._name}.")}
-            journal.states = others | {self._name: jax.tree.leaves(state)}
+            rounds = {f"{self._name}+{number}": list(output) for number, output in enumerate(outputs)}
+            journal.states = others | rounds | {self._name: jax.tree.leaves(state)}
             if time.monotonic() >= journal.due:
                 journal.write()
 

@@ -31,7 +31,7 @@ def check_key(key: object) -> PRNGKeyArray:
     if isinstance(key, Array | np.ndarray):
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         if (typed and key.shape == ()) or (not typed and key.dtype == np.uint32 and key.shape in ((2,), (4,))):
-            return key if isinstance(key, Array) else jnp.asarray(key)
+            return key if isinstance(key, Array) else jax.device_put(key)
     raise InputError(
         f"`key` must be one JAX random key, not {type(key).__name__} of shape {getattr(key, 'shape', ())}. "
         "Make one from a seed with `jax.random.key(0)`; use `jax.vmap` for several."

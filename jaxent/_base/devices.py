@@ -2,20 +2,28 @@
 
 import contextlib
 import functools
+import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from jaxent._base.errors import InputError
 
 GIGABYTE = 1e9
-_USUAL_ACCELERATOR = 16 * GIGABYTE
-"""The memory of the T4 that Colab gives, for which the default sizes are chosen."""
+_USUAL_ACCELERATOR = 11 * GIGABYTE
+"""The default sizes are chosen for the T4 that Colab gives. JAX takes three quarters of its 16 GB."""
+
+
+def default_device() -> Any:
+    """That of `jax.default_device`, which may also name a platform."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def platform() -> str:
-    return jax.default_backend()
+    return default_device().platform
 
 
 def on_cpu() -> bool:
@@ -23,14 +31,17 @@ def on_cpu() -> bool:
 
 
 def describe_device() -> str:
-    device = jax.local_devices()[0]
+    device = default_device()
     return f"CPU, {os.cpu_count()} cores" if on_cpu() else f"{device.platform.upper()}, {device.device_kind}"
 
 
-@functools.cache
 def device_memory() -> float:
     """Bytes that the default device can hold; infinity where the system does not say."""
-    device = jax.local_devices()[0]
+    return _capacity(default_device())
+
+
+@functools.cache
+def _capacity(device: Any) -> float:
     limits = [float((device.memory_stats() or {}).get("bytes_limit", "inf"))]
     if device.platform == "cpu":
         with contextlib.suppress(AttributeError, ValueError, OSError):
@@ -41,18 +52,28 @@ def device_memory() -> float:
     return min(limits)
 
 
-def per_device(cpu: int, accelerator: int) -> int:
-    """The numbers to work on at once: few enough for a CPU's cache, or enough to fill an accelerator of 16 GB.
+def memory_in_use() -> float:
+    """Bytes, on a device that counts them. Default sizes ignore this, so that a call always gives the same shapes."""
+    return (default_device().memory_stats() or {}).get("bytes_in_use", 0)
 
-    A smaller accelerator gets proportionally fewer.
+
+def per_device(cpu: int, accelerator: int) -> int:
+    """The numbers to work on at once: few enough for a CPU's cache, or enough to fill a T4.
+
+    A smaller accelerator gets a half, a quarter and so on.
     """
-    return cpu if on_cpu() else max(int(accelerator * min(device_memory() / _USUAL_ACCELERATOR, 1)), cpu)
+    if on_cpu():
+        return cpu
+    halvings = math.ceil(math.log2(max(_USUAL_ACCELERATOR / device_memory(), 1)))
+    return max(accelerator >> halvings, cpu)
 
 
 def check_memory(needed: float, what: str, cure: str) -> None:
-    """Refuse a request of `needed` bytes that the device cannot hold."""
-    if needed > device_memory():
+    """Refuse a request of `needed` bytes that the device cannot hold beside what it holds already."""
+    used = memory_in_use()
+    if needed > device_memory() - used:
+        in_use = f", of which your arrays take {used / GIGABYTE:,.1f} GB" if used > GIGABYTE / 20 else ""
         raise InputError(
             f"{what} would need about {needed / GIGABYTE:,.1f} GB of memory, and the device has "
-            f"{device_memory() / GIGABYTE:,.1f} GB. {cure}"
+            f"{device_memory() / GIGABYTE:,.1f} GB{in_use}. {cure}"
         )

@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxent._base.errors import InputError
-from jaxent._base.traces import bind
+from jaxent._base.traces import bind, body_of
 
 _DERIVATIVES = 2
 """The order up to which custom rules are compared. The gradient of a trajectory holds a potential's second."""
@@ -66,7 +66,7 @@ def _settings(operation: core.JaxprEqn, order: int) -> Hashable:
 
 def _setting(value: object, order: int) -> Hashable:
     if isinstance(value, core.ClosedJaxpr):
-        return fingerprint(value.jaxpr, order), tuple(map(_data, value.consts))
+        return fingerprint(body_of(value), order), tuple(map(_data, value.consts))
     if isinstance(value, core.Jaxpr):
         return fingerprint(value, order)
     if isinstance(value, tuple | list):

@@ -5,6 +5,7 @@ function whose globals have changed would silently run with the old values. So e
 function once, and compiled code is keyed on what that trace holds.
 """
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 
@@ -18,6 +19,8 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxent._base.errors import InputError, check_args
 from jaxent._base.fingerprints import fingerprint
+from jaxent._base.precision import full_precision
+from jaxent._base.traces import body_of, holds_data, retrace
 
 
 class _Program:
@@ -28,7 +31,7 @@ class _Program:
 
     def __init__(self, traced: core.ClosedJaxpr, output: PyTree[jax.ShapeDtypeStruct]) -> None:
         # For as long as a trace holds a NumPy array, JAX takes that array for unchanged, in the user's own code too.
-        jaxpr = traced.jaxpr
+        jaxpr = body_of(traced)
         count = len(jaxpr.constvars)
         inputs = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
         run = lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
@@ -38,7 +41,7 @@ class _Program:
 
     @property
     def jaxpr(self) -> core.Jaxpr:
-        return self.closed.jaxpr
+        return body_of(self.closed)
 
     def __repr__(self) -> str:
         return f"<{len(self.jaxpr.eqns)} operations>"
@@ -97,9 +100,11 @@ def _trace(
         rebuilt, extra = jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
         return rebuilt(x, *extra)
 
-    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+    with full_precision():
         closed, output = jax.make_jaxpr(call, return_shape=True)(example, data)
-        key = (fingerprint(closed.jaxpr), jax.tree.structure(output))
+        if holds_data(body_of(closed)):
+            closed = jax.make_jaxpr(functools.partial(retrace, closed))(closed.in_avals)
+        key = (fingerprint(body_of(closed)), jax.tree.structure(output))
         program = _programs.get(key) or _programs.setdefault(key, _Program(closed, output))
     constants = tuple(_on_device(_snapshot(value)) for value in closed.consts)
     return Frozen(constants, tuple(map(_on_device, data.values())), program)
@@ -115,4 +120,4 @@ def _snapshot(value: ArrayLike) -> ArrayLike:
 
 
 def _on_device(value: ArrayLike) -> Array:
-    return value if isinstance(value, Array) else jnp.asarray(value)
+    return value if isinstance(value, Array) else jax.device_put(value)

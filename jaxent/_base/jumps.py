@@ -9,7 +9,7 @@ from jax.extend import core
 from jaxtyping import Float, PyTree
 
 from jaxent._base.errors import InputError
-from jaxent._base.traces import inner_programs
+from jaxent._base.traces import body_of, inner_programs
 
 _POINT = 1
 _PARAMETER = 2
@@ -67,7 +67,7 @@ def _follow(jaxpr: core.Jaxpr, marks: Sequence[int]) -> list[int]:
 
 def has_jumps(function: Callable[[PyTree[Array]], PyTree[Array]], point: PyTree[Array]) -> bool:
     """Whether the function compares or rounds a value that depends on the point."""
-    jaxpr = jax.make_jaxpr(lambda point: function(point))(point).jaxpr
+    jaxpr = body_of(jax.make_jaxpr(lambda point: function(point))(point))
     try:
         _follow(jaxpr, [_POINT | _PARAMETER] * len(jaxpr.invars))
     except InputError:
@@ -79,5 +79,5 @@ def refuse_moving_jumps(
     function: Callable[[Array, PyTree], PyTree], parameters: Float[Array, " entries"], point: PyTree[Array]
 ) -> None:
     """Raise if `function(parameters, point)` compares or rounds a value that depends on both."""
-    jaxpr = jax.make_jaxpr(function)(parameters, point).jaxpr
+    jaxpr = body_of(jax.make_jaxpr(function)(parameters, point))
     _follow(jaxpr, [_PARAMETER] + [_POINT] * (len(jaxpr.invars) - 1))

@@ -1,5 +1,6 @@
 """Floating-point types, and products that keep their accuracy on a GPU."""
 
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, Inexact, PyTree, Shaped
 
 from jaxent._base.errors import InputError
+from jaxent._base.host import is_numpy, xp
 from jaxent._base.types import Numbers
 
 _Given = TypeVar("_Given")
@@ -17,13 +19,23 @@ _DOUBLE = np.dtype(np.float64).itemsize
 
 def matmul(a: Numbers, b: Numbers) -> Inexact[Array, "..."]:
     """`a @ b` at full precision. GPUs otherwise round float32 factors to ten bits."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return xp.matmul(a, b) if is_numpy() else jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def mean_product(a: Float[Array, "*rows columns"], b: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:
+    """Along the last axis, with no array of the products in between."""
+    return xp.vecdot(a, b) / a.shape[-1] if is_numpy() else jnp.mean(a * b, axis=-1)
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """For the products in a user's function that name no precision, unless the user has chosen a default."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def root_mean_square(array: Float[Array, "rows columns"], axis: int) -> Float[Array, " others"]:
     """Scaled before it is squared. A stress in pascals to the second power would otherwise overflow float32."""
-    largest = jnp.maximum(jnp.abs(array).max(axis), jnp.finfo(array.dtype).tiny)
-    return largest * jnp.sqrt(jnp.mean((array / jnp.expand_dims(largest, axis)) ** 2, axis=axis))
+    largest = xp.maximum(xp.abs(array).max(axis), xp.finfo(array.dtype).tiny)
+    return largest * xp.sqrt(xp.mean((array / xp.expand_dims(largest, axis)) ** 2, axis=axis))
 
 
 def masked_as_nan(given: _Given) -> _Given | Shaped[np.ndarray, "..."]:
@@ -69,10 +81,13 @@ def as_points(given: object, length: int, name: str) -> Float[Array, "*points le
 
 
 def _cast(array: Numbers, dtype: np.dtype) -> Array:
-    if not isinstance(array, Array):
-        with np.errstate(over="ignore"):  # Callers name the infinity.
-            return jax.device_put(array.astype(dtype))
-    return array if array.dtype == dtype and not array.weak_type else jax.lax.convert_element_type(array, dtype)
+    if isinstance(array, Array):
+        if array.dtype == dtype and not array.weak_type:
+            return array
+        if isinstance(array, jax.core.Tracer) or array.ndim:
+            return jax.lax.convert_element_type(array, dtype)
+    with np.errstate(over="ignore"):  # Callers name the infinity.
+        return jax.device_put(jax.device_get(array).astype(dtype))
 
 
 def is_number_list(node: object) -> bool:

@@ -32,6 +32,12 @@ class Bar:
             layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
             self._bar = auto.tqdm(desc=self._label, total=100, initial=percent, bar_format=layout, leave=False)
 
+    def __enter__(self) -> "Bar":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()

@@ -14,7 +14,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxent._base.checks import check_count, check_key, is_traced
 from jaxent._base.compiling import compiled
+from jaxent._base.devices import default_device
 from jaxent._base.errors import InputError
+from jaxent._base.host import is_numpy
 
 T = TypeVar("T")
 _AXIS = "jaxent"
@@ -34,7 +36,7 @@ def mesh_of(devices: Devices) -> Mesh | None:
         and 0 < len(set(devices)) == len(devices)
     ):
         raise InputError(f'`devices` must be "all", or a list of different ones from jax.devices(), not {devices!r}.')
-    return None if list(devices) == jax.local_devices()[:1] else Mesh(np.array(devices), (_AXIS,))
+    return None if list(devices) == [default_device()] else Mesh(np.array(devices), (_AXIS,))
 
 
 def device_count(mesh: Mesh | None) -> int:
@@ -47,7 +49,7 @@ def round_up(count: int, mesh: Mesh | None) -> int:
 
 def distribute(tree: T, mesh: Mesh | None, count: int | None = None, axis: int = -1) -> T:
     """Inside `jit`: split each array whose `axis` has `count` entries, and give every device all the others."""
-    if mesh is None:
+    if mesh is None or is_numpy():
         return tree
 
     def place(leaf: Array) -> Array:

@@ -1,22 +1,32 @@
 """Pytrees as vectors."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import TypeVar, dataclass_transform
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree, Shaped
 
+from jaxent._base.host import xp
 
-@jax.tree_util.register_static
-class StaticInt(int):
-    """A size inside a pytree. It stays a Python integer under `jit`."""
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass whose fields are leaves, unless they are `eqx.field(static=True)`.
+
+    It is made and read twenty times as fast as an `eqx.Module`, which counts for what the host handles at every window.
+    """
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
 def flatten(tree: PyTree[ArrayLike]) -> Shaped[Array, " entries"]:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def host_vector(tree: PyTree[ArrayLike]) -> Shaped[np.ndarray, " entries"]:
@@ -24,13 +34,12 @@ def host_vector(tree: PyTree[ArrayLike]) -> Shaped[np.ndarray, " entries"]:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def unflatten(vector: Shaped[Array, " entries"], like: PyTree) -> PyTree[Array]:
-    """Cut a vector into the shapes of `like`, keeping the vector's type."""
+def unflatten(vector: Shaped[Array, "*batch entries"], like: PyTree) -> PyTree[Array]:
+    """Cut the last axis into the shapes of `like`, keeping the vector's type."""
     leaves, structure = jax.tree.flatten(like)
-    pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return jax.tree.unflatten(
-        structure, [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
-    )
+    pieces = xp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    shapes = [(*vector.shape[:-1], *leaf.shape) for leaf in leaves]
+    return jax.tree.unflatten(structure, [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)])
 
 
 def have_one_structure(first: PyTree, second: PyTree) -> bool:

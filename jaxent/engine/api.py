@@ -4,9 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
-import equinox as eqx
-import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree, ScalarLike
 
 from jaxent._base.checkpoints import checkpointing
@@ -16,20 +13,21 @@ from jaxent._base.errors import InputError
 from jaxent._base.gradients import constant
 from jaxent._base.sharding import Devices, mesh_of, round_up
 from jaxent._base.types import FilePath
-from jaxent.engine.adaptation.warmup import warm_up, working_bytes
-from jaxent.engine.draws import check_room, open_room
+from jaxent.engine.adaptation.warmup import warm_up
+from jaxent.engine.draws import Plan, check_room, fill, thinning
 from jaxent.engine.estimators.expectation import Estimate, answer, ask
 from jaxent.engine.estimators.pathwise import follow_paths, is_smooth
 from jaxent.engine.kernels.base import Method
 from jaxent.engine.kernels.gibbs import Gibbs
 from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.kernels.langevin import Langevin
-from jaxent.engine.run import Run, collect
-from jaxent.engine.sizes import MOST_CHAINS, averaging_chains, sample_size
+from jaxent.engine.run import Run, make_run
+from jaxent.engine.sizes import GRADIENTS_A_DRAW, MOST_CHAINS, averaging_chains, sample_size, working_bytes
 from jaxent.engine.targets.laws import Law, make_target
 from jaxent.engine.targets.numpyro import Posterior
 from jaxent.engine.targets.space import MOVING_SUPPORT
 from jaxent.engine.targets.target import GradientFree, Target, flat_potential
+from jaxent.engine.window import Recorder
 
 Potential: TypeAlias = Callable[..., ScalarLike] | Law | None
 
@@ -43,7 +41,7 @@ _NO_LAW = (
     "An expectation differentiates in its function and its potential, but not in the settings of a scheme, nor "
     "without a potential. Wrap those in `jax.lax.stop_gradient`."
 )
-_SUMS_A_VALUE = 8
+_SUMS_A_VALUE = 12
 """The most numbers that each chain keeps in memory for each entry of an expectation."""
 
 
@@ -63,7 +61,7 @@ def _prepare(
         raise InputError("Gibbs cannot sample a NumPyro model. Leave out `method`.")
     plain = make_target(potential, init, args, support)
     kind = Target if method.needs_gradient else GradientFree
-    target = kind(plain.potential, plain.space, mesh=mesh_of(devices), is_one_off=isinstance(potential, Posterior))
+    target = kind(plain.potential, plain.space, mesh=mesh_of(devices), has_free_start=plain.has_free_start)
     return target, method.bind(target, args)
 
 
@@ -133,15 +131,19 @@ def sample(
     target, method = constant(live) if smooth else refuse_gradients(live, _NO_PATHS)
     observed = constant(potential._observed) if isinstance(potential, Posterior) else None
     most = MOST_CHAINS if observed is None else per_device(*_POSTERIOR_CHAINS)
-    chains, draws = sample_size(target, chains, draws, most)
-    check_room(target, chains, draws, method.replicas(target.space.size))
+    replicas = method.replicas(target.space.size)
+    chains, draws = sample_size(target, chains, draws, most, replicas)
+    check_room(target, chains, draws, replicas)
     with checkpointing(checkpoint, (target, method, key, chains, draws, warmup, thin)):
-        walk, warm = warm_up(target, method, key, chains, warmup, progress)
-        spacing = None if thin is None else jax.device_put(np.int32(thin))
-        run = collect(*open_room(target, walk, warm, draws, spacing), observed, progress)
+        ahead = GRADIENTS_A_DRAW * draws
+        driver, walk, warm = warm_up(target, method, key, chains, warmup, progress, Recorder(draws=True), ahead)
+        plan = Plan(driver, warm, *thinning(warm, thin=thin)).for_draws(walk, draws)
+        filled = fill(plan, walk, None, draws, progress)
     if smooth and is_traced(live):
-        paths = follow_paths(run.draws, *live, key, (chains, draws, warmup or 0, thin or 1))
-        run = eqx.tree_at(lambda run: (run.draws, run._plan.target), run, (paths, live[0]))
+        paths = follow_paths(filled.room.points, *live, key, (chains, draws, warmup or 0, thin or 1))
+        filled = filled._replace(room=filled.room._replace(points=paths))
+        plan = plan._replace(driver=dataclasses.replace(plan.driver, target=live[0]))
+    run = make_run(plan, filled, observed)
     return deliver(run, run.report.converged, lambda: str(run.report), throw=throw)
 
 
@@ -214,17 +216,19 @@ def expect(
     target = dataclasses.replace(target, space=refuse_gradients(target.space, MOVING_SUPPORT))
     if potential is None or isinstance(method, Langevin):
         method = refuse_gradients(method, _NO_LAW)
-    question = ask(fn, target, args, rtol, atol, max_steps)
-    size = target.space.size
-    mesh = target.mesh
-    chains = round_up(averaging_chains(target) if chains is None else check_count(chains, "chains"), mesh)
+    question = ask(fn, target, args, rtol, atol, max_steps, estimator == "independent")
+    size, outputs = target.space.size, len(question.summand)
+    replicas = method.replicas(size)
+    is_open = chains is None
+    chains = averaging_chains(target, replicas) if chains is None else check_count(chains, "chains")
+    chains = round_up(chains, target.mesh)
     check_memory(
-        working_bytes(target, chains * method.replicas(size))
-        + _SUMS_A_VALUE * question.outputs * chains * target.space.dtype.itemsize,
-        f"{chains:,} chains of {size:,} coordinates and {question.outputs:,} values",
+        working_bytes(target, chains * replicas) + _SUMS_A_VALUE * outputs * chains * target.space.dtype.itemsize,
+        f"{chains:,} chains of {size:,} coordinates and {outputs:,} values",
         "Ask for fewer chains.",
     )
-    with checkpointing(checkpoint, (target, method, question, key, chains, warmup, estimator)):
-        walk, warm = warm_up(constant(target), constant(method), key, chains, warmup, progress)
-        estimate = answer(question, target, walk, warm, estimator == "independent", progress)
+    with checkpointing(checkpoint, (target, method, question, key, chains, warmup)):
+        fixed = constant(target)
+        warm = warm_up(fixed, constant(method), key, chains, warmup, progress, question.recorder(fixed))
+        estimate = answer(question, target, warm, progress, replicas if is_open else None)
     return deliver(estimate, estimate.report.converged, lambda: str(estimate.report), throw=throw)

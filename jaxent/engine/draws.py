@@ -1,26 +1,30 @@
-"""Keeping draws. Each is written once, in the layout that the user gets, and the diagnostics' sums grow alongside."""
+"""Keeping draws: windows record positions, which are then put in the user's layout and judged."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxent._base.chunks import Status, not_started
-from jaxent._base.compiling import compiled
+from jaxent._base.compiling import compiled, is_eager, rule, to_host
+from jaxent._base.control import Interrupted, collect
 from jaxent._base.devices import GIGABYTE, check_memory
-from jaxent._base.sharding import device_count, distribute
-from jaxent._base.trees import StaticInt, flatten, unflatten
+from jaxent._base.host import hp, is_numpy, xp
+from jaxent._base.precision import mean_product
+from jaxent._base.sharding import distribute
+from jaxent._base.trees import unflatten
 from jaxent._base.types import Count
-from jaxent.engine.adaptation.warmup import WarmUpResult, working_bytes
-from jaxent.engine.diagnostics.convergence import MANY_CHAINS, HalfSums, summarise
-from jaxent.engine.diagnostics.report import TRACE_POINTS, Report, Trace, make_report
-from jaxent.engine.loop import Snapshot, Walk, batch_length, record, snapshot
+from jaxent.engine.adaptation.warmup import WarmUpResult
+from jaxent.engine.diagnostics.convergence import Convergence, judge_series
+from jaxent.engine.diagnostics.report import TRACE_POINTS, Ending, Report, Trace, make_report
+from jaxent.engine.driver import Driver
+from jaxent.engine.kernels.base import Kernel
+from jaxent.engine.sizes import draws_bytes, sampling_bytes
 from jaxent.engine.targets.target import Target
-from jaxent.engine.tiles import by_tiles
+from jaxent.engine.window import Stretch, Walk
 
 _DRIFT_LIMIT = 3.5
 """In standard errors, beyond the largest difference between the halves of a run that chance would give."""
@@ -29,181 +33,198 @@ _FEWEST_WEIGHTED_DRAWS = 30
 _THIN_MARGIN = 0.1
 """Transitions. The thinning is the relaxation time, rounded up from a fraction of 0.4."""
 
+_Batch: TypeAlias = tuple[Array, ...]
+"""What one window has kept: the positions, and then the fields of `Room` after the first, all with the chains last."""
+Batches: TypeAlias = list[_Batch] | _Batch
+"""Listed by an eager call, and stacked under `jit`."""
+
 
 class Plan(NamedTuple):
     """What stays the same while draws are collected."""
 
-    target: Target
+    driver: Driver
     warm: WarmUpResult
     thin: Count
     skip: Count
     """The transitions before the first draw, less `thin`."""
-    centre: Float[Array, " entries"]
-    """Subtracted from every point, so that float32 sums keep the small part that varies."""
+
+    def for_draws(self, walk: Walk, draws: int) -> "Plan":
+        gradients = draws * walk.kernel.evaluations * (float(to_host(self.thin)) if is_eager(self.thin) else math.inf)
+        return self._replace(driver=self.driver.for_gradients(gradients))
 
 
 class Room(NamedTuple):
     """What is kept of each draw."""
 
     points: PyTree[Float[Array, "chains draws ..."]]
-    squared_norms: Float[Array, "chains draws"]
-    weights: Float[Array, "chains draws"] | None
     potential_energy: Float[Array, "chains draws"]
-    total_energy: Float[Array, "chains draws"]
-    """With the kinetic energy, for a kernel that has a velocity."""
+    kinetic_energy: Float[Array, "chains draws"]
+    """Zero for a kernel that has no velocity."""
     divergences: Float[Array, "chains draws"]
     """Of the chain so far."""
+    weights: Float[Array, "chains draws"] | None = None
 
 
-class Collecting(NamedTuple):
-    walk: Walk
+class Filled(NamedTuple):
     room: Room
-    sums: HalfSums
-    slots: StaticInt
-    """The draws of each chain in a batch."""
-    filled: Count
-    status: Status
-
-
-class Verdict(NamedTuple):
     weights: Float[Array, "chains draws"] | None
     """They sum to one."""
     report: Report
+    walk: Walk
+    """After the last window that was full. An extension goes on from there, and so repeats a longer run exactly."""
 
 
 def check_room(target: Target, chains: int, draws: int, replicas: int = 1) -> None:
-    size = chains * draws * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(target.space.like))
+    size = draws_bytes(target, chains, draws) / GIGABYTE
     check_memory(
-        3 * size / device_count(target.mesh) + working_bytes(target, replicas * chains),
-        f"{chains:,} chains × {draws:,} draws are {size / GIGABYTE:,.1f} GB, and making and checking them",
+        sampling_bytes(target, chains, draws, replicas),
+        f"{chains:,} chains × {draws:,} draws are {size:,.1f} GB, and making and checking them",
         "Ask for fewer, or use `jaxent.expect`, which keeps no draws.",
     )
 
 
-def _stored_deviations(plan: Plan, room: Room) -> Float[Array, "draws entries chains"]:
-    return jax.vmap(jax.vmap(flatten), out_axes=-1)(room.points) - plan.centre[None, :, None]
+@rule("thin")
+def thinning(warm: WarmUpResult, *, thin: int | None) -> tuple[Count, Count]:
+    """The last two fields of `Plan`. By default, neighbouring draws have a correlation of at most about 0.45."""
+    if thin is not None:
+        return xp.asarray(thin, jnp.int32), warm.burn_in
+    spacing = xp.maximum(xp.round(warm.relaxation_time + _THIN_MARGIN), 1).astype(jnp.int32)
+    return spacing, xp.maximum(warm.burn_in, 1) - spacing  # In equilibrium, the first draw need not wait.
 
 
-def _start(plan: Plan, walk: Walk, room: Room, sums: HalfSums, filled: int) -> Collecting:
-    mesh = plan.target.mesh
-    chains = walk.chains.count
-    slots = StaticInt(min(batch_length(walk.chains), room.squared_norms.shape[1] - filled))
-    walk, sums, count, status = distribute((walk, sums, jnp.int32(filled), not_started()), mesh, chains)
-    return Collecting(walk, distribute(room, mesh, chains, axis=0), sums, slots, count, status)
+def keep_states(
+    driver: Driver, walk: Walk, stretch: Stretch, progress: bool | None
+) -> tuple[tuple[Walk, Walk], Batches]:
+    """The stretch, whose count is static, in as many windows as it takes. With the walks before and after the last."""
+    slots = driver.slots(walk)
+    windows = math.ceil(int(stretch.count) / slots)
+    last = stretch.count - (windows - 1) * slots
+
+    def step(walks: tuple[Walk, Walk], number: Count) -> tuple[tuple[Walk, Walk], _Batch]:
+        own = np if is_eager((number, stretch)) else jnp
+        count, skip = own.where(number == windows - 1, last, slots), own.where(number == 0, stretch.skip, 0)
+        window = driver.run(walks[1], Stretch(count, stretch.spacing, skip))
+        return (walks[1], window.walk), (window.positions, window.energies, *jax.tree.leaves(window.notes))
+
+    return collect(step, (walk, walk), windows, "sampling", progress, is_eager((driver, walk, stretch)))
 
 
-@compiled("setup", "draws")
-def open_room(
-    target: Target, walk: Walk, warm: WarmUpResult, draws: int, thin: Count | None
-) -> tuple[Plan, Collecting]:
-    """Unless `thin` is given, neighbouring draws will have a correlation of at most about 0.45."""
-    skip = warm.burn_in
-    if thin is None:
-        thin = jnp.maximum(jnp.round(warm.relaxation_time + _THIN_MARGIN), 1).astype(jnp.int32)
-        skip = jnp.maximum(skip, 1) - thin  # The chains are in equilibrium, so the first draw need not wait.
-    entries = target.entries(walk.chains.position)
-    centre = entries[:, 0] + jnp.mean(entries - entries[:, :1], axis=1)  # It is exact for an entry that is constant.
-    plan = Plan(target, warm, thin, skip, distribute(centre, target.mesh))
-    empty = lambda *shape: jnp.zeros((walk.chains.count, draws, *shape), entries.dtype)
-    points = jax.tree.map(lambda leaf: empty(*leaf.shape), target.space.like)
-    room = Room(points, empty(), None if snapshot(target, walk).weight is None else empty(), empty(), empty(), empty())
-    zeros = jnp.zeros((2, *entries.shape), entries.dtype)
-    return plan, _start(plan, walk, room, HalfSums(zeros, zeros), 0)
-
-
-@compiled("setup", "more")
-def widen_room(plan: Plan, walk: Walk, room: Room, more: int) -> Collecting:
-    """To go on from a finished run."""
-    chains, filled = room.squared_norms.shape
-    padding = [(0, walk.chains.count - chains), (0, more)]
-    room = jax.tree.map(lambda leaf: jnp.pad(leaf, padding + [(0, 0)] * (leaf.ndim - 2)), room)
-    sums = HalfSums.of(_stored_deviations(plan, room)[:filled], filled + more)
-    return _start(plan, walk, room, sums, filled)
-
-
-def _look(target: Target, walk: Walk) -> tuple[Snapshot, Float[Array, "3 chains"]]:
-    """With the last three fields of `Room`."""
-    energy = walk.chains.energy
-    kinetic = jnp.sum(walk.chains.velocity**2, axis=0) / 2 if walk.kernel.evaluates == "gradients" else 0
-    divergences = (walk.tally.divergent + walk.tally.undefined).astype(energy.dtype)
-    return snapshot(target, walk), jnp.stack([energy, energy + kinetic, divergences])
-
-
-def add_draws(plan: Plan, state: Collecting) -> Collecting:
-    """One more batch of draws from every chain."""
-    target = plan.target
-    chains, length = state.room.squared_norms.shape
-    slots = int(state.slots)
-    # The first batch is the short one. Later ones overwrite its spare slots, so the room is never read.
-    count = (length - state.filled - 1) % slots + 1
-    skip = jnp.where(state.filled == 0, plan.skip, 0)
-
-    def move(walk: Walk, sums: HalfSums, room: Room) -> tuple[Walk, HalfSums, Room]:
-        walk, (states, statistics) = record(target, walk, _look, slots, spacing=plan.thin, count=count, skip=skip)
-        entries = jax.vmap(target.entries)(states.position)
-        sums = jax.tree.map(
-            jnp.add, sums, HalfSums.of(entries - plan.centre[None, :, None], length, state.filled, count)
-        )
-        points = jax.vmap(jax.vmap(lambda vector: unflatten(vector, target.space.like)))(entries.transpose(2, 0, 1))
-        weights = None if states.weight is None else states.weight.T
-        batch = Room(points, jnp.sum(entries**2, axis=1).T, weights, *statistics.transpose(1, 2, 0))
-        return walk, sums, jax.tree.map(lambda old, new: write(old, new[:chains], walk.chains.first), room, batch)
-
-    def write(room: Array, batch: Array, first_chain: Count | None) -> Array:
-        zero = jnp.zeros((), jnp.int32)
-        corner = [zero if first_chain is None else first_chain, state.filled, *[zero] * (room.ndim - 2)]
-        return lax.dynamic_update_slice(room, batch, corner, allow_negative_indices=False)
-
-    walk, sums, room = by_tiles(move, target, state.walk, state.sums, state.room)
-    filled = state.filled + count
-    status = Status(filled >= length, walk.evaluations, filled.astype(jnp.float32) / length)
-    return Collecting(walk, room, sums, state.slots, filled, status)
-
-
-@compiled("setup", "length")
-def shorten_room(plan: Plan, state: Collecting, length: int) -> Collecting:
-    """To the draws that were finished at an interruption."""
-    room = jax.tree.map(lambda leaf: leaf[:, :length], state.room)
-    return state._replace(room=room, sums=HalfSums.of(_stored_deviations(plan, room), length))
-
-
-def judge_draws(plan: Plan, state: Collecting, interrupted: bool) -> Verdict:
-    if plan.warm.chains >= MANY_CHAINS:
-        state = state._replace(room=state.room._replace(points=None))
-    return _judge(plan, state, interrupted)
-
-
-@compiled("small", "interrupted")
-def _judge(plan: Plan, state: Collecting, interrupted: bool) -> Verdict:
-    chains = plan.warm.chains
-    room = jax.tree.map(lambda leaf: leaf[:chains], state.room)
-    tally, sums, arrays = jax.tree.map(
-        lambda leaf: leaf[..., :chains], (state.walk.tally, state.sums, state.walk.chains.arrays)
+def fill(plan: Plan, walk: Walk, old: Room | None, length: int, progress: bool | None) -> Filled:
+    """Go on from the `old` draws until there are `length`. After Ctrl-C, return those that are finished."""
+    slots = plan.driver.slots(walk)
+    start = 0 if old is None else old.divergences.shape[1] // slots * slots
+    stretch = Stretch(length - start, plan.thin, hp.int32(0) if start else plan.skip)
+    interrupted = False
+    try:
+        walks, batches = keep_states(plan.driver, walk, stretch, progress)
+    except Interrupted as interruption:
+        walks, batches = interruption.finished
+        if not batches:
+            raise KeyboardInterrupt from None
+        interrupted = True
+        length = min(start + slots * len(batches), length)
+    target = plan.driver.target
+    sizes = {"start": start, "length": length, "slots": slots, "superchain": plan.warm.superchain}
+    room, weights, found = _join(
+        target, old if start else None, batches, walks[1].without_states(), chains=plan.warm.chains, **sizes
     )
-    walk = state.walk._replace(chains=state.walk.chains._replace(**arrays), tally=tally)
-    length = room.squared_norms.shape[1]
-    draws = _stored_deviations(plan, room) if chains < MANY_CHAINS else None
-    rhat, ess, drift = summarise(sums, length, plan.warm.superchain, draws)
-    faults = {"interrupted": jnp.asarray(interrupted)}
-    weights = jnp.ones_like(room.squared_norms) if room.weights is None else room.weights
+    report = _judge(found, walks[1].kernel, plan.warm, plan.thin, target=target, length=length, interrupted=interrupted)
+    points, weights = jax.device_put((room.points, weights))
+    return Filled(room._replace(points=points), weights, report, walks[1] if length % slots == 0 else walks[0])
+
+
+@compiled("setup")
+def _entries(
+    target: Target, positions: Float[Array, "slots coordinates chains"]
+) -> Float[Array, "chains slots entries"]:
+    return jax.vmap(target.entries)(positions).transpose(2, 0, 1)
+
+
+def in_order(target: Target, batches: Batches, slots: int) -> list[list[Float[Array, "chains ..."]]]:
+    """For each field of the batches, its pieces along the draws, with the chains first."""
+    is_plain = target.space.is_plain and target.space.view is None
+    entries = lambda positions: positions.transpose(2, 0, 1) if is_plain else _entries(target, positions)
+    if not is_numpy():  # One piece, so that the map to the points is compiled once.
+        stacks = batches if isinstance(batches, tuple) else map(jnp.stack, zip(*batches, strict=True))
+        batches = [tuple(stack[:, :slots].reshape(-1, *stack.shape[2:]) for stack in stacks)]
+        slots = len(batches[0][0])
+    pieces = [(entries(batch[0][:slots]), *(row[:slots].T for row in batch[1:])) for batch in batches]
+    return list(map(list, zip(*pieces, strict=True)))
+
+
+def joined(pieces: list[Float[Array, "chains ..."]], chains: int, length: int) -> Float[Array, "chains length ..."]:
+    """The first `length` draws of the first `chains`."""
+    starts = np.cumsum([0, *(piece.shape[1] for piece in pieces)])
+    pieces = [piece[:chains, : max(length - start, 0)] for piece, start in zip(pieces, starts, strict=False)]
+    if not is_numpy():
+        return jnp.concatenate(pieces, axis=1)
+    whole = hp.empty((chains, length, *pieces[0].shape[2:]), pieces[0].dtype)
+    np.concatenate(pieces, axis=1, out=np.asarray(whole))  # Left to itself, NumPy keeps the pieces' order in memory.
+    return whole
+
+
+class _Found(NamedTuple):
+    convergence: Convergence
+    ending: Ending
+    weights: Float[Array, " draws"]
+    norms: Float[Array, " draws"]
+    """The sums over the chains of each draw's weight, and of its product with ‖x‖²."""
+    squared_weight: Float[Array, ""] | None
+
+
+@rule("start", "length", "slots", "chains", "superchain", accelerator=0)
+def _join(
+    target: Target,
+    old: Room | None,
+    batches: Batches,
+    walk: Walk,
+    *,
+    start: int,
+    length: int,
+    slots: int,
+    chains: int,
+    superchain: int,
+) -> tuple[Room, Float[Array, "chains draws"] | None, _Found]:
+    """On a CPU it runs in NumPy at any size, so that a run of another length compiles nothing."""
+    fields = in_order(target, batches, slots)
+    if old is not None:
+        entries = xp.concatenate([leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(old.points)], axis=2)
+        before = entries, *jax.tree.leaves(old[1:])
+        fields = [[part[:, :start], *pieces] for part, pieces in zip(before, fields, strict=True)]
+    entries, *rest = (joined(pieces, chains, length) for pieces in fields)
+    room = Room(unflatten(entries, target.space.like), *rest)
+    norms = entries.shape[2] * mean_product(entries, entries)
+    weights = xp.ones_like(norms) if room.weights is None else room.weights / room.weights.sum()
+    squared = None if room.weights is None else xp.sum(weights**2)
+    found = _Found(
+        judge_series(entries, superchain), Ending.of(walk, chains), weights.sum(0), (weights * norms).sum(0), squared
+    )
+    kept = distribute((room, None if room.weights is None else weights), target.mesh, chains, axis=0)
+    return *kept, distribute(found, target.mesh)
+
+
+@rule("length", "interrupted")
+def _judge(
+    found: _Found, kernel: Kernel, warm: WarmUpResult, thin: Count, *, target: Target, length: int, interrupted: bool
+) -> Report:
+    rhat, ess, drift = found.convergence
+    faults = {"interrupted": xp.asarray(interrupted)}
     states = np.unique(np.geomspace(1, length, TRACE_POINTS).round().astype(np.int32))
-    so_far = lambda terms: jnp.sum(jnp.where(np.arange(length)[None] < states[:, None], terms.sum(0)[None], 0), axis=1)
-    trace = Trace(jnp.asarray(states), so_far(weights * room.squared_norms) / so_far(weights))
-    normalised = None
-    if room.weights is not None:
-        normalised = weights / weights.sum()
-        effective = 1 / jnp.sum(normalised**2)  # Kish's effective sample size.
-        ess = ess * effective / normalised.size
-        faults["weights"] = ~(effective > min(_FEWEST_WEIGHTED_DRAWS, normalised.size / 4))
-    report = make_report(
-        walk,
-        plan.warm,
-        rhat=unflatten(rhat, plan.target.space.like),
-        ess=unflatten(ess, plan.target.space.like),
-        thin=plan.thin,
-        kept=state.filled,
+    trace = Trace(xp.asarray(states), (xp.cumsum(found.norms) / xp.cumsum(found.weights))[states - 1])
+    if found.squared_weight is not None:
+        effective = 1 / found.squared_weight  # Kish's effective sample size.
+        ess = ess * effective / (warm.chains * length)
+        faults["weights"] = ~(effective > min(_FEWEST_WEIGHTED_DRAWS, warm.chains * length / 4))
+    return make_report(
+        found.ending,
+        kernel,
+        warm,
+        target.space.labels,
+        rhat=unflatten(rhat, target.space.like),
+        ess=unflatten(ess, target.space.like),
+        thin=thin,
+        kept=xp.asarray(length, jnp.int32),
         trace=trace,
         drift=drift.max() > _DRIFT_LIMIT + math.sqrt(2 * math.log(drift.size + 1)),
         **faults,
     )
-    return Verdict(normalised, distribute(report, plan.target.mesh))

@@ -6,28 +6,27 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxent._base.checks import check_count, check_key, deliver, refuse_gradients
-from jaxent._base.chunks import Status, drive, not_started, uninterrupted
-from jaxent._base.compiling import compiled, inside_a_trace
+from jaxent._base.compiling import compiled, is_eager, rule
 from jaxent._base.devices import check_memory
+from jaxent._base.host import xp
+from jaxent._base.trees import unflatten
 from jaxent._base.types import Count, Scalar
-from jaxent.engine.adaptation.warmup import WarmUpResult, default_chains, warm_up
+from jaxent.engine.adaptation.warmup import Warm, WarmUpResult, take_chains, warm_up
 from jaxent.engine.diagnostics.causes import Causes
-from jaxent.engine.kernels.hamiltonian import Adjusted
-from jaxent.engine.loop import Walk, accumulate, advance, whole_blocks
+from jaxent.engine.draws import Batches, in_order, joined, keep_states
+from jaxent.engine.driver import Driver
+from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
 from jaxent.engine.random import seed_from
-from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.sizes import default_chains
 from jaxent.engine.targets.space import make_space
 from jaxent.engine.targets.supports import sharp_supports
-from jaxent.engine.targets.target import Target, freeze_potential
-
-INDEPENDENT_AFTER = 5
-"""Relaxation times, after which two states of a chain keep under 1% of their slowest correlation."""
-_LEAST_ROOM = 2**21
-"""Entries. All requests that fit get this much room, so that they share one compiled loop."""
+from jaxent.engine.targets.target import Target, freeze_potential, over_chains
+from jaxent.engine.window import INDEPENDENT_AFTER, Recorder, Stretch, Walk, accumulate
 
 
 class Ensemble(NamedTuple):
@@ -38,32 +37,28 @@ class Ensemble(NamedTuple):
 
     def restart(self, key: PRNGKeyArray) -> Walk:
         """The same states, with randomness of their own."""
-        return Walk.start(self.walk.kernel, self.walk.chains._replace(seed=seed_from(key)))
+        return Walk.start(self.walk.kernel, self.walk.chains._replace(seed=seed_from(key), extra=None))
 
     def transitions_in(self, relaxation_times: float) -> Count:
-        return jnp.ceil(relaxation_times * jnp.maximum(self.relaxation_time, 1)).astype(jnp.int32)
+        return _transitions_in(self.relaxation_time, relaxation_times)
+
+    def resume(self, key: PRNGKeyArray, recorder: Recorder) -> Warm:
+        """As if after a warm-up, which ends once the chains are independent of the states that they were kept in."""
+        size, chains = self.walk.chains.position.shape
+        burn_in = self.transitions_in(INDEPENDENT_AFTER)
+        result = _as_if_warmed(self.relaxation_time, burn_in, size=size, chains=chains)
+        return Warm(Driver.of(self.target, recorder, chains), self.restart(key), result)
 
 
-@compiled("small")
-def resume(ensemble: Ensemble, key: PRNGKeyArray) -> tuple[Walk, WarmUpResult]:
-    """As if after a warm-up, which ends once the chains are independent of the states that they were kept in."""
-    walk = ensemble.restart(key)
-    yes = jnp.ones((), bool)
-    burn_in = ensemble.transitions_in(INDEPENDENT_AFTER)
-    return walk, WarmUpResult(
-        valid=yes,
-        settled=yes,
-        ready=yes,
-        causes=Causes.none(ensemble.target),
-        replaced=jnp.zeros((), jnp.int32),
-        relaxation_time=ensemble.relaxation_time,
-        burn_in=burn_in,
-        transitions=burn_in,
-        evaluations=walk.evaluations,
-        labels=ensemble.target.space.labels,
-        superchain=1,
-        chains=walk.chains.count,
-    )
+@rule()
+def _transitions_in(time: Scalar, multiple: float) -> Count:
+    return xp.ceil(multiple * xp.maximum(time, 1)).astype(jnp.int32)
+
+
+@rule("size", "chains")
+def _as_if_warmed(time: Scalar, burn_in: Count, *, size: int, chains: int) -> WarmUpResult:
+    yes, spent = xp.ones((), bool), xp.zeros((), jnp.float32)
+    return WarmUpResult(yes, yes, yes, Causes.none(size), 0 * burn_in, time, burn_in, burn_in, spent, 1, chains)
 
 
 def tuned_ensemble(potential: Callable, init: PyTree, args: tuple, support: PyTree, key: PRNGKeyArray) -> Ensemble:
@@ -74,39 +69,22 @@ def tuned_ensemble(potential: Callable, init: PyTree, args: tuple, support: PyTr
 
 def exact_ensemble(target: Target, key: PRNGKeyArray) -> Ensemble:
     """Chains of the default kernel, tuned and in equilibrium."""
-    walk, warm = warm_up(target, Adjusted(), key, default_chains(target.space.size), None, False)
+    ensemble, result = warm_ensemble(target, key, default_chains(target.space.size), False)
     explain = lambda: "The chains did not settle under this potential. `jaxent.sample` on it will say why."
-    return deliver(Ensemble(target, walk, warm.relaxation_time), warm.settled, explain, throw=False, fatal=True)
+    return deliver(ensemble, result.settled, explain, throw=False, fatal=True)
 
 
-class _Drawing(NamedTuple):
-    walk: Walk
-    positions: Float[Array, "room coordinates chains"]
-    filled: Count
-    wanted: Count
-    status: Status
-
-
-@compiled("small", "wanted", "room")
-def _open_drawing(ensemble: Ensemble, key: PRNGKeyArray, wanted: int, room: int) -> _Drawing:
-    position = ensemble.walk.chains.position
-    empty = jnp.zeros((room, *position.shape), position.dtype)
-    return _Drawing(ensemble.restart(key), empty, jnp.int32(0), jnp.int32(wanted), not_started())
-
-
-def _add_block(ensemble: Ensemble, state: _Drawing) -> _Drawing:
-    """One more draw from every chain."""
-    spacing = whole_blocks(state.walk.kernel, ensemble.transitions_in(INDEPENDENT_AFTER))
-    walk = advance(ensemble.target, state.walk, spacing)
-    filled = state.filled + 1
-    status = Status(filled >= state.wanted, walk.evaluations, (filled / state.wanted).astype(jnp.float32))
-    return _Drawing(walk, state.positions.at[state.filled].set(walk.chains.position), filled, state.wanted, status)
-
-
-@compiled("setup", "count")
-def _points(target: Target, positions: Float[Array, "room coordinates chains"], count: int) -> PyTree[Array]:
-    positions = positions[: math.ceil(count / positions.shape[2])]
-    return jax.vmap(target.space.point)(positions.mT.reshape(-1, positions.shape[1])[:count])
+def warm_ensemble(
+    target: Target, key: PRNGKeyArray, chains: int, progress: bool | None
+) -> tuple[Ensemble, WarmUpResult]:
+    """For a loop of the caller's own. It has no spare chains, and no products with a mass matrix that is diagonal."""
+    driver, walk, result = warm_up(target, Adjusted(), key, chains, None, progress)
+    kernel = walk.kernel
+    assert isinstance(kernel, GeneralisedHMC)
+    if is_eager(kernel) and not kernel.mass.coupled:
+        kernel = kernel.uncoupled()
+    own = walk.chains if walk.chains.count == chains else take_chains(walk.chains, np.arange(chains, dtype=np.int32))
+    return Ensemble(driver.target, *jax.device_put((Walk.start(kernel, own), result.relaxation_time))), result
 
 
 def independent_draws(ensemble: Ensemble, key: PRNGKeyArray, count: int, progress: bool | None = None) -> PyTree[Array]:
@@ -116,10 +94,17 @@ def independent_draws(ensemble: Ensemble, key: PRNGKeyArray, count: int, progres
     position = ensemble.walk.chains.position
     ensemble = refuse_gradients(ensemble, "Draws from Metropolis-adjusted chains cannot be differentiated.")
     check_memory(4 * count * len(position) * position.dtype.itemsize, f"{count:,} draws", "Ask for them in batches.")
-    blocks = math.ceil(count / position.shape[1])
-    state = _open_drawing(ensemble, key, blocks, max(blocks, 0 if inside_a_trace() else _LEAST_ROOM // position.size))
-    state = uninterrupted(drive(_add_block, ensemble, state, "sampling", progress))
-    return _points(ensemble.target, state.positions, count)
+    driver, walk, result = ensemble.resume(key, Recorder(draws=True))
+    stretch = Stretch(math.ceil(count / position.shape[1]), result.burn_in)
+    batches = keep_states(driver, walk, stretch, progress)[1]
+    return jax.device_put(_points(ensemble.target, batches, slots=driver.slots(walk), count=count))
+
+
+@rule("slots", "count", accelerator=0)
+def _points(target: Target, batches: Batches, *, slots: int, count: int) -> PyTree[Array]:
+    pieces = in_order(target, batches, slots)[0]
+    entries = joined(pieces, len(pieces[0]), math.ceil(count / len(pieces[0])))
+    return unflatten(entries.swapaxes(0, 1).reshape(-1, entries.shape[2])[:count], target.space.like)
 
 
 @compiled("loop")
@@ -131,6 +116,6 @@ def estimate_mean(
     walk = ensemble.restart(key)
     values = over_chains(lambda u: fn(target.space.point(u)))
     centre = values(walk.chains.position).mean()
-    deviations = lambda state: values(state.position) - centre
-    means = accumulate(target, walk, deviations, count=states, spacing=ensemble.transitions_in(1))[1] / states
+    deviations = lambda position, _: values(position) - centre
+    means = accumulate(target, walk, deviations, Stretch(states, ensemble.transitions_in(1)))[1] / states
     return centre + means.mean(), means.std(ddof=1) / math.sqrt(len(means))

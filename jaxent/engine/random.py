@@ -1,41 +1,30 @@
-"""Random numbers for the chains.
-
-With a cheap potential the noise is most of a step. These are the bits of Threefry-2x32 with 20 rounds, the cipher
-behind `jax.random`, but written as one expression that XLA makes into one vectorised loop. Each transition has a key
-of its own, and the cipher's two counter words are the coordinate and the chain's number in the whole ensemble. So no
-two values share a key and a counter, however the ensemble is cut into tiles or spread over devices.
-
-References:
-    Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3".
-    Box and Muller (1958), "A note on the generation of random normal deviates".
-"""
+"""Random numbers for the chains. Each transition has a key of its own, which follows from a seed and a clock."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
-from jaxtyping import Float, PRNGKeyArray, UInt32
+from jaxtyping import Float, Int, PRNGKeyArray, UInt32
 
-from jaxent._base.control import stored
+from jaxent._base.compiling import is_eager, to_host
+from jaxent._base.devices import on_cpu
 from jaxent._base.types import Count
+from jaxent.engine.cpu import noise
 from jaxent.engine.state import Seed
 
 T = TypeVar("T")
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
-_ROUNDS = 20
-"""The constants of Threefry-2x32, as `jax.random` uses it."""
-_SERIES_DEGREE = 12
-"""On half a turn, the next term of the cosine is below float32's rounding."""
-_Words: TypeAlias = UInt32[Array, "rows chains"]
-_UNIFORM_ROWS = np.uint32(2**32 - 2**16)  # Counter rows that no Gaussian coordinate uses.
+_SEED_OFFSET = np.array([0x243F6A88, 0x13198A2E], np.uint32)
+"""Digits of π. They keep the chains' keys apart from the user's, which may have made the data too."""
+_CLOCK_STRIDE = np.array([0x9E3779B9, 0x85A308D3], np.uint32)
+"""Both words of a key move with the clock, so that the streams of neighbouring seeds never meet."""
 
 
 def key_from(seed: Seed) -> PRNGKeyArray:
@@ -44,98 +33,47 @@ def key_from(seed: Seed) -> PRNGKeyArray:
 
 
 def seed_from(key: PRNGKeyArray) -> Seed:
-    """Two words that stand for one stream of transitions."""
-    return jax.random.bits(key, (2,), jnp.uint32)
+    """Two words that stand for one stream of transitions. Making them compiles nothing."""
+    words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    return (to_host(words) if is_eager(words) else words)[:2] + _SEED_OFFSET
+
+
+def key_words(seed: Seed, clock: Int[Array, "*shape"]) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:
+    """A cipher's outputs under different keys are independent, however close the keys."""
+    ticks = clock.astype(jnp.uint32)
+    return seed[0] + _CLOCK_STRIDE[0] * ticks, seed[1] + _CLOCK_STRIDE[1] * ticks
 
 
 def key_at(seed: Seed, clock: Count | int) -> PRNGKeyArray:
-    """The key of one transition. A cipher's outputs under different keys are independent, however close the keys."""
-    words = seed + jnp.array([0, 1], jnp.uint32) * jnp.asarray(clock).astype(jnp.uint32)
-    return key_from(words)
-
-
-def threefry(key: PRNGKeyArray, left: _Words, right: _Words) -> tuple[_Words, _Words]:
-    words = jax.random.key_data(key)
-    schedule = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
-    left = left + schedule[0]
-    right = right + schedule[1]
-    for turn in range(_ROUNDS):
-        bits = _ROTATIONS[turn % len(_ROTATIONS)]
-        left = lax.add(left, right)
-        right = lax.shift_left(right, np.uint32(bits)) | lax.shift_right_logical(right, np.uint32(32 - bits))
-        right = lax.bitwise_xor(right, left)
-        if turn % 4 == 3:
-            count = turn // 4 + 1
-            left = left + schedule[count % 3]
-            right = right + schedule[(count + 1) % 3] + np.uint32(count)
-    return left, right
-
-
-def _words(
-    key: PRNGKeyArray, shape: tuple[int, ...], first_row: np.uint32, first_chain: Count | None
-) -> tuple[_Words, _Words]:
-    rows, chains = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
-    if first_chain is not None:
-        chains = chains + first_chain.astype(jnp.uint32)
-    return threefry(key, chains, rows + first_row)
-
-
-def _unit(word: _Words, dtype: DTypeLike) -> Float[Array, "rows chains"]:
-    """A value in (0, 1] that keeps 31 bits near zero, where the tails come from."""
-    return ((word >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
-
-
-def _fine_unit(high: _Words, low: _Words) -> Float[Array, "rows chains"]:
-    """A float64 in (0, 1) with 52 random bits."""
-    return (high.astype(jnp.float64) + ((low >> 12).astype(jnp.float64) + 0.5) * 2.0**-20) * 2.0**-32
-
-
-def _once(make: Callable[[], Array], key: PRNGKeyArray) -> Array:
-    return stored(make, jax.random.key_data(key)[0])
+    """The key of one transition."""
+    return key_from(jnp.stack(key_words(seed, jnp.asarray(clock))))
 
 
 def uniform(
     key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike, first: Count | None = None
 ) -> Float[Array, "rows chains"]:
     """Uniform values in (0, 1], independent of `gaussian` under the same key."""
-
-    def make() -> Float[Array, "rows chains"]:
-        high, low = _words(key, shape, _UNIFORM_ROWS, first)
-        return _fine_unit(high, low) if dtype == jnp.float64 else _unit(high, dtype)
-
-    return _once(make, key)
-
-
-def _series(square: Float[Array, "rows chains"], highest: int) -> Float[Array, "rows chains"]:
-    """Of the cosine, or of the sine over its angle. XLA's own do not vectorise."""
-    terms = [(-1) ** (power // 2) / math.factorial(power) for power in range(highest, -1, -2)]
-    return functools.reduce(lambda total, term: total * square + term, terms[1:], jnp.full_like(square, terms[0]))
-
-
-def _box_muller(first: _Words, second: _Words) -> Array:
-    """Two values from two words, as a complex number. On half a turn the series are exact in float32."""
-    angle = (_unit(second, jnp.float32) - 0.5) * math.pi
-    radius = jnp.sqrt(-2 * jnp.log(_unit(first, jnp.float32)))
-    side = jnp.where(second & 1 == 0, radius, -radius)
-    return lax.complex(
-        radius * angle * _series(angle * angle, _SERIES_DEGREE - 1), side * _series(angle * angle, _SERIES_DEGREE)
-    )
+    if on_cpu():
+        return noise.uniform(key, shape, dtype, first)
+    return 1 - jax.random.uniform(jax.random.fold_in(key, 1), shape[::-1], dtype).T
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def gaussian(
     key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike, first: Count | None = None
 ) -> Float[Array, "rows chains"]:
-    """Independent standard normal values, right to the type's precision: out to 6.6 in float32 and 8.2 in float64.
+    """Independent standard normal values, out to 6.3 in float32, where those of `jax.random.normal` end at 5.4.
 
-    `first` is the number of the first chain, where these are a tile of a larger ensemble.
+    A chain's values do not depend on how many chains follow it. `first` is the number of the first chain, where these
+    are a tile of a larger ensemble on a CPU.
     """
+    if on_cpu():
+        return noise.gaussian(key, shape, dtype, first)
     if dtype == jnp.float64:
-        units = lambda: _fine_unit(*_words(key, shape, np.uint32(0), first))
-        return _once(lambda: math.sqrt(2) * lax.erf_inv(2 * units() - 1), key)
-    half = (math.ceil(shape[0] / 2), *shape[1:])
-    pairs = _once(lambda: _box_muller(*_words(key, half, np.uint32(0), first)), key)
-    return jnp.concatenate([pairs.real, pairs.imag[: shape[0] // 2]])
+        return jax.random.normal(key, shape[::-1], dtype).T
+    words = jax.random.bits(key, shape[::-1], jnp.uint32).T
+    depth = ndtri(((words >> 1).astype(dtype) + 0.5) * 2.0**-32)
+    return jnp.where(words & 1 == 0, depth, -depth)
 
 
 def keys_of_chains(key: PRNGKeyArray, count: int, first: Count | None) -> PRNGKeyArray:
@@ -150,7 +88,7 @@ def white(key: PRNGKeyArray, rows: int, columns: int, dtype: DTypeLike) -> Float
 
 
 def normal_values(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """In place of `jax.random.normal`, whose float32 values end at 5.4."""
+    """In place of `jax.random.normal`, for the sake of the tails."""
     count = math.prod(shape)
     return white(key, 2, math.ceil(count / 2), dtype).ravel()[:count].reshape(shape)
 

@@ -9,15 +9,13 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxent._base.checks import check_count, deliver, is_traced, refuse_gradients
-from jaxent._base.chunks import drive
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen
 from jaxent.engine.diagnostics.arviz import to_arviz
 from jaxent.engine.diagnostics.report import Report
 from jaxent.engine.diagnostics.summary import summary_table
-from jaxent.engine.draws import Collecting, Plan, Room, add_draws, check_room, judge_draws, shorten_room, widen_room
-from jaxent.engine.effort import loop_kind
-from jaxent.engine.loop import Walk
+from jaxent.engine.draws import Filled, Plan, Room, check_room, fill
+from jaxent.engine.window import Walk
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,11 +56,12 @@ class Run(eqx.Module):
         more = check_count(draws, "draws")
         if self.report.converged.ndim:
             raise InputError("These are several runs from `jax.vmap`. Extend them inside `jax.vmap` too.")
-        chains, length = self._rest.squared_norms.shape
-        check_room(self._plan.target, chains, length + more)
+        chains, length = self._rest.divergences.shape
+        check_room(self._plan.driver.target, chains, length + more)
         plan = refuse_gradients(self._plan, "An extended run cannot be differentiated. Ask for all its draws at once.")
-        state = widen_room(plan, self._walk, self._rest._replace(points=self.draws), more)
-        run = collect(plan, state, self._observed, progress)
+        plan = plan.for_draws(self._walk, more)
+        old = self._rest._replace(points=self._arrays)
+        run = make_run(plan, fill(plan, self._walk, old, length + more, progress), self._observed)
         return deliver(run, run.report.converged, lambda: str(run.report), throw=throw)
 
     def summary(self) -> "pd.DataFrame":
@@ -74,7 +73,7 @@ class Run(eqx.Module):
                 `ess_bulk`, and the nested R-hat `r_hat`.
         """
         self._check_single("summary")
-        return summary_table(self.draws, self.weights, self.report)
+        return summary_table(self._arrays, self.weights, self.report)
 
     def to_arviz(self, *, log_likelihood: bool = False) -> "DataTree":
         """Convert the run for ArviZ.
@@ -89,7 +88,11 @@ class Run(eqx.Module):
             An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` from ArviZ 1.0.
         """
         self._check_single("to_arviz")
-        return to_arviz(self.draws, self._rest, self.weights, self._observed, log_likelihood)
+        return to_arviz(self._arrays, self._rest, self.weights, self._observed, log_likelihood)
+
+    @property
+    def _arrays(self) -> PyTree[Float[Array, "chains draws ..."]]:
+        return eqx.filter(self.draws, eqx.is_array)
 
     def _check_single(self, method: str) -> None:
         if is_traced(self) or self.report.converged.ndim:
@@ -99,23 +102,10 @@ class Run(eqx.Module):
             )
 
     def __repr__(self) -> str:
-        return f"Run with draws of shape {jax.tree.map(jnp.shape, self.draws)}\n{self.report}"
+        return f"Run with draws of shape {jax.tree.map(jnp.shape, self._arrays)}\n{self.report}"
 
 
-def collect(plan: Plan, state: Collecting, observed: Frozen | None, progress: bool | None) -> Run:
-    """Fill the room for draws. After Ctrl-C, return those that are finished."""
-    state, interrupted = drive(add_draws, plan, state, "sampling", progress, loop_kind(plan.target, state.walk))
-    if interrupted and not is_traced(state):
-        if not state.filled:
-            raise KeyboardInterrupt
-        state = shorten_room(plan, state, int(state.filled))
-    weights, report = judge_draws(plan, state, interrupted)
-    room = state.room
-    if plan.warm.chains < state.walk.chains.count:
-        room = _first_chains(room, plan.warm.chains)
-    return Run(room.points, weights, report, plan, state.walk, room._replace(points=None), observed)
-
-
-@eqx.filter_jit
-def _first_chains(room: Room, chains: int) -> Room:
-    return jax.tree.map(lambda leaf: leaf[:chains], room)
+def make_run(plan: Plan, filled: Filled, observed: Frozen | None) -> Run:
+    room, weights, report, walk = filled
+    held = plan.driver.target.space.held
+    return Run(held.restore(room.points), weights, report, plan, walk, room._replace(points=None), observed)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree, Shaped, UInt32
 
+from jaxent._base.host import xp
 from jaxent._base.types import Count
 
 Vectors: TypeAlias = Float[Array, "coordinates chains"]
@@ -41,12 +42,13 @@ class Chains(NamedTuple):
         return {name: getattr(self, name) for name in ("position", "velocity", "energy", "gradient", "extra")}
 
     def take(self, index: Int[Array, " new_chains"]) -> "Chains":
-        return self._replace(**jax.tree.map(lambda array: array[..., index], self.arrays))
+        return self._replace(**jax.tree.map(lambda array: xp.take(array, index, axis=-1), self.arrays))
 
 
 def choose(condition: Bool[Array, " chains"], new: Chains, old: Chains) -> Chains:
     """Each chain from `new` where `condition` holds, and from `old` elsewhere."""
-    pick = lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b)
+    stored = jax.lax.optimization_barrier(condition)  # A GPU would work it out again for each coordinate.
+    pick = lambda a, b: jnp.where(jnp.broadcast_to(stored if a.ndim > 1 else condition, a.shape), a, b)
     return old._replace(**jax.tree.map(pick, new.arrays, old.arrays))
 
 
@@ -67,9 +69,9 @@ class Info(NamedTuple):
     @classmethod
     def of(cls, acceptance: Shaped[Array, " chains"], **others: Shaped[Array, " chains"]) -> "Info":
         """With zero for whatever a kernel does not report."""
-        zeros = jnp.zeros(acceptance.shape, jnp.float32)
+        zeros = xp.zeros(acceptance.shape, xp.float32)
         return cls(acceptance, zeros, zeros, zeros, zeros)._replace(**others)
 
 
 def finite_or_zero(array: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
-    return jnp.where(jnp.isfinite(array), array, 0)
+    return xp.where(xp.isfinite(array), array, 0)

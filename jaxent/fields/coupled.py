@@ -17,17 +17,17 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxent._base.precision import matmul
+from jaxent._base.trees import pytree
 from jaxent._base.types import Count
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.kernels.langevin import AdaptiveVerlet, Langevin
 from jaxent.engine.kernels.metropolis import RandomWalk
-from jaxent.engine.loop import Walk, advance
 from jaxent.engine.random import key_at, seed_from, uniform
 from jaxent.engine.state import Chains, Info, PerChain, Vectors, choose
-from jaxent.engine.targets.layout import over_chains
 from jaxent.engine.targets.space import plain_space
 from jaxent.engine.targets.supports import Smoothed
-from jaxent.engine.targets.target import Target
+from jaxent.engine.targets.target import Target, over_chains
+from jaxent.engine.window import Walk, advance
 from jaxent.fields.samplers import Sampler
 from jaxent.fields.varying import Variation, evaluate_at_nodes
 
@@ -87,6 +87,7 @@ def with_weights(target: Target) -> Target:
     return dataclasses.replace(target, space=dataclasses.replace(target.space, supports=supports))
 
 
+@pytree
 class Coupled(Kernel):
     """A scheme at every node. Each coordinate has a field of noise of its own (eq. 4.23)."""
 

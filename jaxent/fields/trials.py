@@ -16,12 +16,13 @@ from jaxent._base.compiling import compiled
 from jaxent._base.precision import matmul
 from jaxent._base.types import Count, Scalar
 from jaxent.engine.adaptation.schedule import WarmUp, settle
-from jaxent.engine.adaptation.window import Tuner
+from jaxent.engine.adaptation.tuner import Tuner
+from jaxent.engine.driver import Driver
 from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.kernels.langevin import Langevin
-from jaxent.engine.loop import Snapshot, Walk, accumulate
-from jaxent.engine.state import Chains, Vectors, finite_or_zero
+from jaxent.engine.state import Chains, PerChain, Vectors, finite_or_zero
 from jaxent.engine.targets.target import Target
+from jaxent.engine.window import Stretch, Walk, accumulate
 from jaxent.fields.coupled import RELAXATION_TIMES, Coupled, Whitened, settle_fields, whitened, with_weights
 from jaxent.fields.samplers import Factor
 
@@ -130,13 +131,13 @@ def _standardiser(ensemble: Ensemble) -> Callable[[Vectors], Entries]:
 def _average(
     target: Target, walk: Walk, entries: Callable[[Vectors], Entries], nodes: int, looks: int, spacing: Count
 ) -> tuple[Walk, Averages]:
-    def measure(seen: Snapshot) -> tuple[Averages, Float[Array, "1 chains"]]:
-        y = entries(seen.position)
-        weight = jnp.ones_like(y[:1]) if seen.weight is None else seen.weight[None]
+    def measure(position: Vectors, weights: PerChain | None) -> tuple[Averages, Float[Array, "1 chains"]]:
+        y = entries(position)
+        weight = jnp.ones_like(y[:1]) if weights is None else weights[None]
         anchor = jnp.repeat(y[:, ::nodes], nodes, axis=1)
         return Averages(weight * y, weight * y * y, weight * y * anchor), weight
 
-    walk, (sums, total) = accumulate(target, walk, measure, count=looks, spacing=spacing)
+    walk, (sums, total) = accumulate(target, walk, measure, Stretch(looks, spacing))
     return walk, Averages(*(part / total for part in sums))
 
 
@@ -159,7 +160,7 @@ def _coupled_averages(
     return found, walk.tally.divergent.sum()
 
 
-def _moments(first: Entries, second: Entries, nodes: int) -> Moments:
+def _moments(first: Entries, second: Entries, *, nodes: int) -> Moments:
     """The standard errors come from the spread between fields, which are independent."""
     means, squares = (np.asarray(part, float).reshape(len(part), -1, nodes).mean(2) for part in (first, second))
     mean = means.mean(1, keepdims=True)
@@ -168,7 +169,7 @@ def _moments(first: Entries, second: Entries, nodes: int) -> Moments:
 
 
 def _exact_moments(ensemble: Ensemble, key: PRNGKeyArray) -> Moments:
-    return _moments(*_exact_averages(ensemble, key)[:2], 1)
+    return _moments(*_exact_averages(ensemble, key)[:2], nodes=1)
 
 
 def _compare(found: Moments, exact: Moments) -> Bias:
@@ -191,7 +192,7 @@ def bias_of_fields(
     """That of whole realisations, at the `chosen` nodes. If they are kept `inside`, against the unsmoothed law."""
     reference = ensemble._replace(target=with_weights(ensemble.target)) if inside else ensemble
     entries = _standardised(ensemble, position[:, np.resize(chosen, position.shape[1])])
-    return _compare(_moments(entries, entries**2, int(chosen.sum())), _exact_moments(reference, key))
+    return _compare(_moments(entries, entries**2, nodes=int(chosen.sum())), _exact_moments(reference, key))
 
 
 def _correlation_maps(found: Averages) -> PchipInterpolator:
@@ -218,14 +219,15 @@ def find_step(
     position = np.asarray(chains.position)
     distance = float(np.max(np.abs(position.mean(1)) / position.std(1)))
     times = RELAXATION_TIMES + (math.log(distance) if distance > _TYPICAL_DISTANCE else 0)
+    driver = Driver.plain(target, chains.count, tunes=True)
     for number in range(1, _MOST_TRIALS + 1):
         scheme = dataclasses.replace(method, step=to_device(step), damping=to_device(damping))
         scheme = scheme.filled(target.centre.dtype)
-        warm_up = settle(target, WarmUp.start(Walk.start(scheme, chains), Tuner(), spacing=4), False)
+        walk, _, warm_up = settle(driver, WarmUp.start(Walk.start(scheme, chains), Tuner(), spacing=4), False, False)
         # The amplitude of an oscillation decays at a quarter of the damping, and no faster.
         relaxation_time = max(float(warm_up.relaxation_time), 4 / (damping * step), 1)
         steps = math.ceil(times * relaxation_time)
-        blow_ups = warm_up.walk.tally.divergent.sum()
+        blow_ups = np.sum(jax.device_get(walk.tally.divergent))
         if not warm_up.settled and not blow_ups:
             steps = min(steps, _MOST_UNSETTLED_STEPS)
         looks = min(_TRIAL_LOOKS, math.ceil(_MOST_TRIAL_STEPS / (steps // RELAXATION_TIMES)))
@@ -233,7 +235,7 @@ def find_step(
         averages, more = _coupled_averages(
             ensemble, target, kernel, jnp.int32(steps), jax.random.fold_in(key, number), looks
         )
-        bias = _compare(_moments(*averages[:2], len(_LEVELS)), exact)
+        bias = _compare(_moments(*averages[:2], nodes=len(_LEVELS)), exact)
         passed = bias.significant <= tolerance and not blow_ups + more
         if passed or method.step or not (warm_up.settled or blow_ups or bias.value > SCATTERED):
             break

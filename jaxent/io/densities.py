@@ -25,12 +25,11 @@ from jaxent.engine.kernels.inversion import Inversion
 from jaxent.engine.kernels.langevin import BAOAB, AdaptiveVerlet, Euler, Langevin, SemiImplicit, StormerVerlet
 from jaxent.engine.kernels.mass import MassMatrix
 from jaxent.engine.kernels.metropolis import RandomWalk
-from jaxent.engine.loop import Walk
 from jaxent.engine.state import Chains, Vectors
-from jaxent.engine.targets.layout import over_chains
 from jaxent.engine.targets.space import Space, make_space
 from jaxent.engine.targets.supports import Region, Smoothed
-from jaxent.engine.targets.target import Target, flat_potential, freeze_potential
+from jaxent.engine.targets.target import Target, flat_potential, freeze_potential, over_chains
+from jaxent.engine.window import Walk
 from jaxent.fields.coupled import Coupled, whitened
 from jaxent.fields.langevins import LangevinField
 from jaxent.fields.tensors import bartlett_potential

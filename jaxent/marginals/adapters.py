@@ -11,6 +11,7 @@ from scipy import special
 
 from jaxent._base.arrays import evaluate
 from jaxent._base.checks import is_traced
+from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent.engine.state import PerChain, Vectors
 from jaxent.engine.targets.laws import Law
@@ -200,10 +201,13 @@ def _from_target(target: Target) -> Marginal:
         return np.asarray(_log_density(target, position), float)[: len(offsets)]
 
     offsets = _from_log_density(log_density, -np.inf, np.inf).values
-    return tabulate(np.sort(np.asarray(jax.jit(Target.entries)(target, at(offsets))[0], float)))
+    return tabulate(np.sort(np.asarray(_entries(target, at(offsets))[0], float)))
 
 
-@jax.jit
+_entries = compiled("wide")(Target.entries)
+
+
+@compiled("wide")
 def _log_density(target: Target, position: Vectors) -> PerChain:
     return jnp.where(target.inside(position), -jax.vmap(target.energy, 1)(position), -jnp.inf)
 

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxent._base.arrays import as_array, namespace
 from jaxent._base.checks import is_traced
+from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent._base.precision import matmul
 from jaxent._base.types import Count, Numbers
@@ -91,13 +92,13 @@ class CorrelationMap(eqx.Module):
         return rho + namespace(rho).where(self(rho) < wanted, 0.5, -0.5) * 0.5**halvings
 
 
-@jax.jit
+@compiled("wide")
 def _horner(series: Float[Array, "terms ..."], x: Float[Array, "..."]) -> Float[Array, "..."]:
     zeros = jnp.zeros(jnp.broadcast_shapes(series.shape[1:], x.shape), series.dtype)
     return jax.lax.scan(lambda total, term: (total * x + term, None), zeros, series, reverse=True)[0]
 
 
-@jax.jit
+@compiled("wide")
 def _bisect(map_: CorrelationMap, wanted: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     def halve(count: Count, rho: Values) -> Values:
         return map_._halve(wanted, rho, count.astype(rho.dtype))

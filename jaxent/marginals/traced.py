@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Float
 
 from jaxent._base.arrays import as_array, default_float
+from jaxent._base.compiling import compiled
 from jaxent._base.types import Count, Scalar
 from jaxent.marginals.core import SCORES, Parameter, Tabulated
 
@@ -66,7 +67,7 @@ def traced_beta(a: Parameter, b: Parameter, lower: Parameter, upper: Parameter) 
     return Tabulated(low + (high - low) * jax.nn.sigmoid(mode + odds))
 
 
-@jax.jit
+@compiled("wide")
 def traced_weibull(mean: Parameter, std: Parameter) -> tuple[Scalar, Scalar]:
     """The shape and the scale, by Newton steps on the logarithm of the shape's inverse."""
     ratio = as_array(std / mean, jnp)

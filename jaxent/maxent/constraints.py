@@ -12,8 +12,9 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxent._base.checks import is_traced
-from jaxent._base.compiling import inside_a_trace
+from jaxent._base.compiling import is_eager
 from jaxent._base.errors import InputError
+from jaxent._base.host import xp
 from jaxent._base.precision import as_floats, is_number_list
 from jaxent._base.trees import entry_names, subtrees
 from jaxent._base.types import Numbers
@@ -105,12 +106,12 @@ class Constraints(NamedTuple):
     """Half of the last digit of a target that looks rounded."""
 
     def nearest(self, mean: PerFeature) -> PerFeature:
-        return jnp.clip(mean, self.lower, self.upper)
+        return xp.clip(mean, self.lower, self.upper)
 
     def binding(self, multipliers: PerFeature, mean: PerFeature) -> tuple[PerFeature, FeatureMask]:
         """The value that each mean must take, and whether its multiplier is free to move."""
-        bound = jnp.where(multipliers > 0, self.upper, self.lower)
-        target = jnp.where(self.fixed, mean, jnp.where(multipliers == 0, self.nearest(mean), bound))
+        bound = xp.where(multipliers > 0, self.upper, self.lower)
+        target = xp.where(self.fixed, mean, xp.where(multipliers == 0, self.nearest(mean), bound))
         return target, ~self.fixed & ((self.lower == self.upper) | (multipliers != 0) | (target != mean))
 
 
@@ -118,7 +119,7 @@ def _is_target(node: object) -> bool:
     return isinstance(node, Between | Within | Fixed) or is_number_list(node)
 
 
-def _columns(target: object, shape: tuple[int, ...], dtype: DTypeLike, name: str, xp: ModuleType) -> list[Numbers]:
+def _columns(target: object, shape: tuple[int, ...], dtype: DTypeLike, name: str, own: ModuleType) -> list[Numbers]:
     """The fields of `Constraints` for one leaf of the features."""
 
     def entries(value: object, spreads: bool = True) -> Numbers:
@@ -126,7 +127,7 @@ def _columns(target: object, shape: tuple[int, ...], dtype: DTypeLike, name: str
         if not isinstance(value, Array) or (value.shape != shape and not (spreads and value.ndim == 0)):
             given = jax.tree.map(jnp.shape, value)
             raise InputError(f"The feature {name} has the shape {shape}, but its target has the shape {given}.")
-        return xp.broadcast_to(xp.asarray(value).astype(dtype), shape).ravel()
+        return own.broadcast_to(own.asarray(value).astype(dtype), shape).ravel()
 
     lower = entries(-np.inf)
     upper = entries(np.inf)
@@ -143,7 +144,7 @@ def _columns(target: object, shape: tuple[int, ...], dtype: DTypeLike, name: str
         upper = centre + slack
     else:
         lower = upper = entries(target, spreads=False)
-    columns = [lower, upper, xp.full(value.shape, isinstance(target, Fixed)), value]
+    columns = [lower, upper, own.full(value.shape, isinstance(target, Fixed)), value]
     if isinstance(target, Between | Within | Fixed) or is_traced(target):
         return [*columns, entries(0.0), entries(0.0)]
     precise = np.asarray(target, np.float64).ravel()
@@ -174,13 +175,13 @@ def read_targets(targets: PyTree, features: PyTree[jax.ShapeDtypeStruct], dtype:
             f"`targets` must have the structure of the features, {wanted}, "
             f"not {jax.tree.structure(targets, is_leaf=_is_target)}."
         ) from None
-    xp = jnp if inside_a_trace() else np
+    own = np if is_eager(targets) else jnp
     parts = [
-        _columns(list(t) if isinstance(t, tuple) else t, like.shape, dtype, jax.tree_util.keystr(path) or "array", xp)
+        _columns(list(t) if isinstance(t, tuple) else t, like.shape, dtype, jax.tree_util.keystr(path) or "array", own)
         for t, (path, like) in zip(given, likes, strict=True)
     ]
-    constraints = Constraints(*(xp.concatenate(column) for column in zip(*parts, strict=True)))
-    if xp is np:
+    constraints = Constraints(*(own.concatenate(column) for column in zip(*parts, strict=True)))
+    if own is np:
         lower, upper, _, value, *_ = constraints
         undefined = ~(lower < np.inf) | ~(upper > -np.inf) | ~np.isfinite(value)
         for wrong, fault in (

@@ -9,12 +9,14 @@ from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxent._base.control import iterate
+from jaxent._base.host import is_numpy, xp
 from jaxent._base.precision import matmul
-from jaxent.engine.state import Vectors, finite_or_zero
+from jaxent._base.types import Count
+from jaxent.engine.state import finite_or_zero
 from jaxent.maxent.shapes import Columns, FeatureMask, FeatureMatrix, PerFeature
 from jaxent.maxent.tilted import Tilted
 
@@ -72,21 +74,23 @@ class Moments(NamedTuple):
     @property
     def strictness(self) -> PerFeature:
         """A rare event's standard deviation is far above its probability, so its tolerance is divided by this."""
-        by_skewness = jnp.fmax(jnp.abs(self.skewness) / _SKEWNESS_AT_TOLERANCE, 1).astype(self.mean.dtype)
-        return jnp.where(self.is_constant, jnp.where(self.mean == 0, *_CONSTANT_STRICTNESS), by_skewness)
+        by_skewness = xp.fmax(xp.abs(self.skewness) / _SKEWNESS_AT_TOLERANCE, 1).astype(self.mean.dtype)
+        return xp.where(
+            self.is_constant, xp.where(self.mean == 0, *_CONSTANT_STRICTNESS).astype(self.mean.dtype), by_skewness
+        )
 
 
 def is_constant(mean: PerFeature, deviation: PerFeature) -> FeatureMask:
-    return ~(deviation > _ROUNDING_MARGIN * jnp.finfo(mean.dtype).eps * jnp.abs(mean))
+    return ~(deviation > _ROUNDING_MARGIN * xp.finfo(mean.dtype).eps * xp.abs(mean))
 
 
 def unit_of(mean: PerFeature, deviation: PerFeature) -> PerFeature:
-    return jnp.where(is_constant(mean, deviation), jnp.where(mean == 0, 1, jnp.abs(mean)), deviation)
+    return xp.where(is_constant(mean, deviation), xp.where(mean == 0, 1, xp.abs(mean)), deviation)
 
 
 def principal_axes(rows: Float[Array, "features points"]) -> Float[Array, "axes features"]:
     """Along these, a near-dependence is a small row of its own, and not a small difference of large ones."""
-    return jnp.linalg.eigh(finite_or_zero(matmul(rows, rows.T)))[1].T
+    return xp.linalg.eigh(finite_or_zero(matmul(rows, rows.T)))[1].T
 
 
 def _filtered_inverse(free: FeatureMask, vectors: FeatureMatrix, values: PerFeature, seen: FeatureMask) -> Inverse:
@@ -96,7 +100,7 @@ def _filtered_inverse(free: FeatureMask, vectors: FeatureMatrix, values: PerFeat
     def filtered(gains: PerFeature) -> Callable[[Columns], Columns]:
         return lambda columns: mask * matmul(vectors, gains[:, None] * matmul(vectors.T, mask * columns))
 
-    return Inverse(filtered(jnp.where(seen, 1 / values, 0)), filtered((~seen).astype(values.dtype)))
+    return Inverse(filtered(xp.where(seen, 1 / values, 0)), filtered((~seen).astype(values.dtype)))
 
 
 class Factored(eqx.Module):
@@ -113,10 +117,10 @@ class Factored(eqx.Module):
     @classmethod
     def along(cls, axes: FeatureMatrix, covariance: FeatureMatrix, mean: PerFeature, unit: PerFeature) -> "Factored":
         """From the covariance of `axes` times the features, which are in their units."""
-        spread = jnp.sqrt(jnp.maximum(jnp.diag(covariance), jnp.finfo(unit.dtype).tiny))
-        values, vectors = jnp.linalg.eigh(covariance / spread[:, None] / spread[None])
-        root = jnp.sqrt(jnp.maximum(values, 0))[:, None] * matmul(vectors.T, spread[:, None] * axes)
-        return cls(root, jnp.finfo(unit.dtype).eps * jnp.abs(mean) / unit)
+        spread = xp.sqrt(xp.maximum(xp.diag(covariance), xp.finfo(unit.dtype).tiny))
+        values, vectors = xp.linalg.eigh(covariance / spread[:, None] / spread[None])
+        root = xp.sqrt(xp.maximum(values, 0))[:, None] * matmul(vectors.T, spread[:, None] * axes)
+        return cls(root, xp.finfo(unit.dtype).eps * xp.abs(mean) / unit)
 
     @property
     def matrix(self) -> Float[Array, "features features"]:
@@ -127,10 +131,10 @@ class Factored(eqx.Module):
 
     def inverse(self, free: FeatureMask) -> Inverse:
         mask = free.astype(self.root.dtype)
-        stacked = jnp.concatenate([finite_or_zero(self.root) * mask[None], jnp.diag(1 - mask)])
-        _, spreads, axes = jnp.linalg.svd(stacked, full_matrices=False)
-        noise = _ROUNDING_MARGIN * jnp.linalg.norm(axes * (mask * self.rounding)[None], axis=1)
-        seen = spreads > noise + _ARITHMETIC_MARGIN * jnp.finfo(spreads.dtype).eps * spreads[0]
+        stacked = xp.concatenate([finite_or_zero(self.root) * mask[None], xp.diag(1 - mask)])
+        _, spreads, axes = xp.linalg.svd(stacked, full_matrices=False)
+        noise = _ROUNDING_MARGIN * xp.linalg.norm(axes * (mask * self.rounding)[None], axis=1)
+        seen = spreads > noise + _ARITHMETIC_MARGIN * xp.finfo(spreads.dtype).eps * spreads[0]
         return _filtered_inverse(free, axes.T, spreads**2, seen)
 
 
@@ -144,8 +148,8 @@ class Dense(eqx.Module):
 
     def inverse(self, free: FeatureMask) -> Inverse:
         mask = free.astype(self.matrix.dtype)[:, None]
-        values, vectors = jnp.linalg.eigh(mask * mask.T * self.matrix + jnp.diag(1 - mask[:, 0]))
-        seen = values > jnp.finfo(values.dtype).eps * (_EIGENVALUE_MARGIN + 2 * values[-1])
+        values, vectors = xp.linalg.eigh(mask * mask.T * self.matrix + xp.diag(1 - mask[:, 0]))
+        seen = values > xp.finfo(values.dtype).eps * (_EIGENVALUE_MARGIN + 2 * values[-1])
         return _filtered_inverse(free, vectors, values, seen)
 
 
@@ -156,7 +160,18 @@ class Identity(eqx.Module):
         return vectors
 
     def inverse(self, free: FeatureMask) -> Inverse:
-        return Inverse(lambda columns: jnp.where(free[:, None], columns, 0), jnp.zeros_like)
+        return Inverse(lambda columns: xp.where(free[:, None], columns, 0), xp.zeros_like)
+
+
+def _conjugate_gradients(times: Callable[[Columns], Columns], columns: Columns) -> Columns:
+    if not is_numpy():
+        return jax.scipy.sparse.linalg.cg(times, columns, tol=_SOLVE_TOLERANCE, maxiter=_ITERATIONS)[0]
+    from scipy.sparse import linalg
+
+    matrix = linalg.LinearOperator(
+        (columns.size,) * 2, lambda flat: times(flat.reshape(columns.shape)).ravel(), dtype=columns.dtype
+    )
+    return linalg.cg(matrix, columns.ravel(), rtol=_SOLVE_TOLERANCE, maxiter=_ITERATIONS)[0].reshape(columns.shape)
 
 
 class _Implicit(eqx.Module):
@@ -172,9 +187,9 @@ class _Implicit(eqx.Module):
             def damped(vectors: Columns) -> Columns:
                 return mask * self.times(mask * vectors) + _RIDGE * vectors
 
-            return jax.scipy.sparse.linalg.cg(damped, mask * columns, tol=_SOLVE_TOLERANCE, maxiter=_ITERATIONS)[0]
+            return _conjugate_gradients(damped, mask * columns)
 
-        return Inverse(solve, jnp.zeros_like)
+        return Inverse(solve, xp.zeros_like)
 
 
 class Stored(_Implicit):
@@ -195,8 +210,8 @@ class Recomputed(_Implicit):
     unit: PerFeature
 
     def times(self, vectors: Columns) -> Columns:
-        def add(total: Columns, points: Vectors) -> tuple[Columns, None]:
-            z = (self.law.values(points) - self.mean[:, None]) / self.unit[:, None]
-            return total + matmul(z, matmul(z.T, vectors)), None
+        def add(snapshot: Count, total: Columns) -> Columns:
+            z = (self.law.values(self.points[snapshot]) - self.mean[:, None]) / self.unit[:, None]
+            return total + matmul(z, matmul(z.T, vectors))
 
-        return jax.lax.scan(add, jnp.zeros_like(vectors), self.points)[0] / (len(self.points) * self.points.shape[2])
+        return iterate(add, xp.zeros_like(vectors), len(self.points)) / (len(self.points) * self.points.shape[2])

@@ -8,41 +8,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_count, check_key, check_number, deliver, is_traced, refuse_gradients
-from jaxent._base.compiling import compiled
-from jaxent._base.control import unless
+from jaxent._base.compiling import compiled, is_eager, rule
+from jaxent._base.control import branch
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
+from jaxent._base.host import hp, is_numpy, xp
 from jaxent._base.jumps import has_jumps
 from jaxent._base.sharding import Devices, mesh_of
+from jaxent._base.threads import side_by_side
 from jaxent._base.trees import entry_names, flatten
 from jaxent._base.types import Count, FilePath, Function
-from jaxent.engine.adaptation.warmup import default_chains, working_bytes
+from jaxent.engine.adaptation.exploration import idle_walk
 from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.estimators.score import follow_law
 from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.random import seed_from
+from jaxent.engine.sizes import default_chains, working_bytes
 from jaxent.engine.state import Vectors
 from jaxent.engine.targets.space import MOVING_SUPPORT, Space, make_space
 from jaxent.engine.targets.supports import Support, sharp_supports
-from jaxent.engine.targets.target import check_start, flat_potential, freeze_potential
+from jaxent.engine.targets.target import check_start, flat_potential, freeze_potential, start_findings
+from jaxent.engine.window import Stretch
 from jaxent.maxent.constraints import Constraints, has_inequalities, read_targets
 from jaxent.maxent.curvature import LARGEST_DENSE, Moments
 from jaxent.maxent.model import Model
 from jaxent.maxent.quadrature import solve_on_a_grid
 from jaxent.maxent.regulariser import regularised
-from jaxent.maxent.report import make_report
-from jaxent.maxent.resolution import far_changes, is_lost
+from jaxent.maxent.report import Report, make_report
+from jaxent.maxent.resolution import far_changes, has_unseen_directions, is_lost
 from jaxent.maxent.schemes import HANDOVER_TOLERANCE, SCHEME_PATIENCE, MethodChoice, Scheme, hand_over, read_method
 from jaxent.maxent.shapes import FeatureMask
 from jaxent.maxent.solver import PATIENCE, Settings, Solution, Verdict, follow_targets, multiplier_errors, solve
 from jaxent.maxent.tilted import Tilted
-from jaxent.maxent.warm import Warm, least_states, scatter_chains
+from jaxent.maxent.warm import Warm, driver_of, least_states
 
 _FEWEST_CHAINS = 64
 """With fewer, the scatter between chains says too little about the error of a mean."""
@@ -120,7 +124,8 @@ def fit(
     frozen = freeze(features, space.start, name="features")
     given = read_targets(targets, frozen.output, space.dtype)
     potential = freeze_potential(base or flat_potential, space, name="base")
-    law, constraints, findings, finite = _prepare(constant(potential), space, constant(frozen), given)
+    jumps = has_jumps(constant(frozen), space.start)
+    law, constraints, findings, finite = _prepare(constant(potential), space, constant(frozen), given, has_jumps=jumps)
     check_start(law, findings, "base")
     if not is_traced(finite) and not np.all(finite):
         raise InputError(
@@ -132,15 +137,14 @@ def fit(
     states = least_states(len(law.multipliers), chains)
     _check_memory(law, chains, states)
 
-    settings = Settings(
-        *jax.device_put((*map(np.float32, (tolerance, states, max(max_steps, states))), np.int32(PATIENCE)))
-    )
+    limit = hp.float32(tolerance)
+    settings = Settings(limit, hp.float32(states), hp.float32(max(max_steps, states)), hp.int32(PATIENCE))
     fixed = constant(constraints)
     inequalities = has_inequalities(targets)
-    law = dataclasses.replace(law, mesh=mesh_of(devices), has_jumps=has_jumps(constant(frozen), space.start))
+    law = dataclasses.replace(law, mesh=mesh_of(devices))
     if law.has_jumps and space.size == 1 and method is None:
         law = dataclasses.replace(law, mesh=None)
-        solution, ensemble = solve_on_a_grid(law, fixed, jnp.asarray(settings.tolerance), inequalities, key, chains)
+        solution, ensemble = solve_on_a_grid(law, fixed, limit, inequalities, key, chains)
     else:
         run = functools.partial(solve, fixed, inequalities=inequalities, progress=progress)
         with checkpointing(checkpoint, (law, fixed, settings, key, chains, first_kernel, scheme)):
@@ -152,11 +156,17 @@ def fit(
     law = dataclasses.replace(ensemble.target, potential=potential, features=frozen, mesh=None)
     if is_traced((constraints, law)):
         effort = jnp.ceil(solution.effort).astype(jnp.int32)
-        spacing = ensemble.transitions_in(_SLOPE_SPACING)
-        mean = follow_law(solution.moments.mean[:-1], law, frozen, ensemble.walk, effort, spacing)
+        stretch = Stretch(effort, ensemble.transitions_in(_SLOPE_SPACING))
+        mean = follow_law(solution.moments.mean[:-1], law, frozen, ensemble.walk, stretch)
         law = law.at(follow_targets(solution, constraints, jnp.append(mean, 0)))
-    model = _model(solution, fixed, ensemble._replace(target=law), findings, key)
+    errors, report = _conclude(solution, fixed, ensemble, findings)
+    model = jax.device_put(Model(_named(law), errors, report, ensemble._replace(target=law), seed_from(key)))
     return deliver(model, model.report.converged, lambda: str(model.report), throw=throw, fatal=True)
+
+
+@rule()
+def _named(law: Tilted) -> PyTree[Array]:
+    return law.named(law.multipliers)
 
 
 def _check_memory(law: Tilted, chains: int, states: int) -> None:
@@ -180,67 +190,85 @@ def _first_sample(
     """Under the base if that is proper, and otherwise under the regulariser."""
 
     def measure(law: Tilted) -> tuple[Warm, Moments]:
-        return scatter_chains(law, kernel, key, chains).measure(law.multipliers, jnp.asarray(settings.effort))
+        return Warm.scatter(law, kernel, key, chains).measure(law.multipliers, hp.float32(settings.effort))
 
-    if not has_base:
-        return measure(regularised(law, constraints))
-    first = measure(law)
-    return unless(first[0].settled, first, lambda: measure(regularised(law, constraints)))
+    def compile_the_window() -> Tilted:
+        driver = driver_of(law, chains)
+        walk = idle_walk(driver, kernel, seed_from(key))
+        driver.probe(walk, hp.asarray(law.centre)[:, None])
+        return law
+
+    if has_base:
+        first = measure(law)
+        return branch(first[0].settled, lambda: first, lambda: measure(regularised(law, constraints)))
+    if is_eager((law, kernel, constraints, key)):
+        return measure(side_by_side([compile_the_window, lambda: regularised(law, constraints)])[1])
+    return measure(regularised(law, constraints))
 
 
 def _solve_with(
     scheme: Scheme, run: Callable[..., Solution], first: tuple[Warm, Moments], settings: Settings
 ) -> Solution:
     """Come near the solution under the default kernel, and finish under the scheme."""
-    near = run(first, settings._replace(tolerance=jnp.maximum(settings.tolerance, HANDOVER_TOLERANCE)))
+    near = run(first, settings._replace(tolerance=hp.maximum(settings.tolerance, HANDOVER_TOLERANCE)))
     if not is_traced(near) and not near.is_met:
         return near
     assert isinstance(near.source, Warm)
     source = hand_over(near.source, scheme)
     solution = run(
-        source.measure(source.multipliers, near.effort), settings._replace(effort=near.effort, patience=SCHEME_PATIENCE)
+        source.measure(source.multipliers, near.effort),
+        settings._replace(effort=near.effort, patience=hp.int32(SCHEME_PATIENCE)),
     )
     return solution._replace(verdict=jnp.where(near.is_met, solution.verdict, near.verdict))
 
 
-@compiled("small")
+@rule("has_jumps", accelerator=0)
 def _prepare(
-    base: Frozen, space: Space, features: Frozen, given: Constraints
-) -> tuple[Tilted, Constraints, Bool[Array, " 3"], FeatureMask]:
+    base: Frozen, space: Space, features: Frozen, given: Constraints, *, has_jumps: bool
+) -> tuple[Tilted, Constraints, Bool[Array, " 4"], FeatureMask]:
     """The law and the constraints with the regulariser's entry, and what is wrong with the start."""
     # The regulariser's multiplier is fixed at zero, so the solver takes it there from wherever it starts.
-    last = (-np.inf, np.inf, True, 0, 0, 0)
-    constraints = Constraints(
-        *(
-            jnp.append(column, jnp.asarray(entry, jnp.result_type(column)))
-            for column, entry in zip(given, last, strict=True)
-        )
-    )
+    last = Constraints._make((-np.inf, np.inf, True, 0, 0, 0))
+    constraints = jax.tree.map(lambda column, entry: xp.append(column, xp.asarray(entry, column.dtype)), given, last)
     origin = space.origin()
-    law = Tilted(base, space, features, jax.lax.stop_gradient(constraints.value), origin, jnp.full_like(origin, 0.5))
-    return law, constraints, law.inspect_start(), jnp.isfinite(flatten(law.real_features(space.start)))
+    law = Tilted(base, space, features, constant(constraints.value), origin, xp.full_like(origin, 0.5), has_jumps)
+    values, energy, inside = law.look(origin[:, None])
+    return (
+        law,
+        constraints,
+        start_findings(space, xp.where(inside, energy, xp.inf)[0], True),
+        xp.isfinite(values[:-1, 0]),
+    )
+
+
+@rule(accelerator=0)
+def _conclude(
+    solution: Solution, constraints: Constraints, ensemble: Ensemble, findings: Bool[Array, " 4"]
+) -> tuple[PyTree[Array], Report]:
+    """The multipliers' errors, and the report."""
+    law = ensemble.target
+    assert isinstance(law, Tilted)
+    verdict = _verdict(solution, law, ensemble.walk.chains.position)
+    solution = solution._replace(verdict=xp.where(findings.all(), verdict, Verdict.START.value))
+    report = make_report(solution, constraints, law.features.output, is_exact=ensemble.walk.kernel.is_exact)
+    return law.named(multiplier_errors(solution)), report
 
 
 @compiled("setup")
-def _model(
-    solution: Solution, constraints: Constraints, ensemble: Ensemble, findings: Bool[Array, " 3"], key: PRNGKeyArray
-) -> Model:
-    law = ensemble.target
-    assert isinstance(law, Tilted)
-    verdict = _verdict(solution, constant(law), ensemble.walk.chains.position)
-    solution = solution._replace(verdict=jnp.where(findings.all(), verdict, Verdict.START.value))
-    report = make_report(solution, constraints, law.features.output, is_exact=ensemble.walk.kernel.is_exact)
-    return Model(law.named(law.multipliers), law.named(multiplier_errors(solution)), report, ensemble, seed_from(key))
+def _far_changes(law: Tilted, position: Vectors) -> Float[Array, "features lines"]:
+    points = jax.vmap(law.space.point)(position.T)
+    return far_changes(lambda x: jnp.append(flatten(law.real_features(x)), 0), points)
 
 
 def _verdict(solution: Solution, law: Tilted, position: Vectors) -> Count:
     """The solver's, unless it could not see what the features do."""
-    points = jax.vmap(law.space.point)(position.T)
-    changes = far_changes(lambda x: jnp.append(flatten(law.real_features(x)), 0), points)
-    is_constant = jnp.asarray(solution.moments.is_constant)
-    is_unreached = jnp.any(is_constant & (solution.step.residual != 0) & (changes != 0).any(1)) & ~solution.is_met
-    verdict = jnp.where(is_unreached, Verdict.UNREACHED.value, solution.verdict)
+    is_constant = xp.asarray(solution.moments.is_constant)
+    if is_numpy() and not (np.any(is_constant & (solution.step.residual != 0)) or has_unseen_directions(solution)):
+        return solution.verdict
+    changes = _far_changes(law, position)
+    is_unreached = xp.any(is_constant & (solution.step.residual != 0) & (changes != 0).any(1)) & ~solution.is_met
+    verdict = xp.where(is_unreached, Verdict.UNREACHED.value, solution.verdict)
     if law.has_jumps:  # Indicators that sum to one on the support need not do so beyond it.
         return verdict
-    is_hidden = is_lost(solution, jnp.where(is_constant[:, None], 0, changes))
-    return jnp.where(is_hidden, Verdict.PRECISION.value, verdict)
+    is_hidden = is_lost(solution, xp.where(is_constant[:, None], 0, changes))
+    return xp.where(is_hidden, Verdict.PRECISION.value, verdict)

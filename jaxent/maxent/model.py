@@ -19,7 +19,7 @@ from jaxent._base.precision import as_floats
 from jaxent._base.sharding import shardable
 from jaxent._base.trees import flatten
 from jaxent._base.types import Function, Scalar
-from jaxent.engine.ensemble import Ensemble, estimate_mean, exact_ensemble, independent_draws, resume
+from jaxent.engine.ensemble import Ensemble, estimate_mean, exact_ensemble, independent_draws
 from jaxent.engine.estimators.annealing import log_normaliser
 from jaxent.engine.estimators.expectation import Estimate, answer, ask
 from jaxent.engine.kernels.inversion import Inversion
@@ -118,8 +118,9 @@ class Model(Law):
         """
         ensemble = self._ensemble
         question = ask(fn, ensemble.target, args, rtol, atol, max_steps)
-        walk, warm = resume(constant(ensemble), check_key(key))
-        estimate = answer(question, ensemble.target, walk, warm, False, progress)
+        fixed = constant(ensemble)
+        warm = fixed.resume(check_key(key), question.recorder(fixed.target, tunes=False))
+        estimate = answer(question, ensemble.target, warm, progress)
         return deliver(estimate, estimate.report.converged, lambda: str(estimate.report), throw=throw)
 
     @property

@@ -12,11 +12,11 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxent._base.control import select
+from jaxent._base.control import branch, iterate, select, until
+from jaxent._base.host import xp
 from jaxent._base.precision import matmul
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.maxent.constraints import Constraints
@@ -81,25 +81,25 @@ _Vector: TypeAlias = Float[Array, " unknowns"]
 def _accelerated(update: Callable[[_Vector], _Vector], start: _Vector, iterations: int, restart: int) -> _Vector:
     """Iterate a proximal gradient `update` with Nesterov's momentum."""
 
-    def iterate(index: Count, state: tuple[_Vector, _Vector]) -> tuple[_Vector, _Vector]:
+    def advance(index: Count, state: tuple[_Vector, _Vector]) -> tuple[_Vector, _Vector]:
         present, previous = state
         count = (index % restart).astype(start.dtype)
         return update(present + count / (count + 3) * (present - previous)), present
 
-    return jax.lax.fori_loop(0, iterations, iterate, (start, start))[0]
+    return iterate(advance, (start, start), iterations)[0]
 
 
 def _foreseen_sides(constraints: Constraints, moments: Moments, matrix: FeatureMatrix, now: PerFeature) -> PerFeature:
     """The signs of the multipliers at the minimum of the dual's quadratic model, by accelerated proximal gradients."""
     lower, upper = ((bound - moments.mean) / moments.unit for bound in (constraints.lower, constraints.upper))
-    rate = 1 / jnp.maximum(jnp.abs(matrix).sum(1), 1)
+    rate = 1 / xp.maximum(xp.abs(matrix).sum(1), 1)
 
     def update(ahead: PerFeature) -> PerFeature:
         moved = ahead - rate * matmul(matrix, ahead - now)
-        moved = moved - jnp.clip(moved, rate * lower, rate * upper)
-        return jnp.where(constraints.fixed, constraints.value * moments.unit, moved)
+        moved = moved - xp.clip(moved, rate * lower, rate * upper)
+        return xp.where(constraints.fixed, constraints.value * moments.unit, moved)
 
-    return jnp.sign(jnp.nan_to_num(_accelerated(update, now, _FORESIGHT_ITERATIONS, _FORESIGHT_RESTART)))
+    return xp.sign(xp.nan_to_num(_accelerated(update, now, _FORESIGHT_ITERATIONS, _FORESIGHT_RESTART)))
 
 
 def _unbounded(
@@ -112,21 +112,21 @@ def _unbounded(
 ) -> tuple[PerFeature, FeatureMask, PerFeature]:
     """The Newton step in units; which multipliers it left free; and the side of zero that each must keep to."""
     equal = constraints.lower == constraints.upper
-    side = jnp.where(equal, 0, jnp.sign(jnp.where(multipliers == 0, residual, multipliers)))
+    side = xp.where(equal, 0, xp.sign(xp.where(multipliers == 0, residual, multipliers)))
     now = multipliers * moments.unit
     goal = constraints.value * moments.unit
     if inequalities and isinstance(moments.curvature, Dense | Factored):
         # A step that meets some bounds breaks others. Finding that out from the next sample would cost an iteration.
         foreseen = _foreseen_sides(constraints, moments, moments.curvature.matrix, now)
         loose = ~equal & ~constraints.fixed
-        bound = jnp.where(foreseen > 0, constraints.upper, constraints.lower)
+        bound = xp.where(foreseen > 0, constraints.upper, constraints.lower)
         joins = loose & (foreseen != 0) & (foreseen != side)
-        residual = jnp.where(joins, (moments.mean - bound) / moments.unit, residual)
-        side = jnp.where(joins, foreseen, side)
-        free = jnp.where(loose, foreseen != 0, free)
+        residual = xp.where(joins, (moments.mean - bound) / moments.unit, residual)
+        side = xp.where(joins, foreseen, side)
+        free = xp.where(loose, foreseen != 0, free)
 
     def solve(free: FeatureMask) -> PerFeature:
-        pinned = jnp.where(free, 0, goal - now)[:, None]
+        pinned = xp.where(free, 0, goal - now)[:, None]
         change = pinned + moments.curvature.inverse(free).solve(residual[:, None] - moments.curvature.times(pinned))
         return change[:, 0]
 
@@ -141,7 +141,7 @@ def _unbounded(
 
     step = solve(free)
     if inequalities:
-        step, free = jax.lax.while_loop(lambda state: crossing(state).any(), pin, (step, free))
+        step, free = until(lambda state: ~crossing(state).any(), pin, (step, free))
     return step, free, side
 
 
@@ -150,17 +150,17 @@ def _project(
 ) -> PerFeature:
     """The step nearest to `newton` that meets the cuts, by accelerated projected gradients on their multipliers."""
     pushes = inverse.solve(rows)
-    norm = jnp.sqrt(jnp.sum(rows * pushes, axis=0))
-    scale = jnp.where(norm > _NEGLIGIBLE_LENGTH, 1 / norm, 0)
+    norm = xp.sqrt(xp.sum(rows * pushes, axis=0))
+    scale = xp.where(norm > _NEGLIGIBLE_LENGTH, 1 / norm, 0)
     gram = scale[:, None] * matmul(rows.T, pushes) * scale[None]
-    shortfall = jnp.where(scale > 0, scale * (aim - matmul(rows.T, newton)) + margin, 0)
+    shortfall = xp.where(scale > 0, scale * (aim - matmul(rows.T, newton)) + margin, 0)
     # Dividing by a row's sum of magnitudes bounds the curvature.
-    rate = 1 / jnp.maximum(jnp.abs(gram).sum(1), 1)
+    rate = 1 / xp.maximum(xp.abs(gram).sum(1), 1)
 
     def update(ahead: _Vector) -> _Vector:
-        return jnp.maximum(ahead + rate * (shortfall - matmul(gram, ahead) - _PROJECTION_RIDGE * ahead), 0)
+        return xp.maximum(ahead + rate * (shortfall - matmul(gram, ahead) - _PROJECTION_RIDGE * ahead), 0)
 
-    force = _accelerated(update, jnp.zeros_like(aim), _PROJECTION_ITERATIONS, _PROJECTION_RESTART)
+    force = _accelerated(update, xp.zeros_like(aim), _PROJECTION_ITERATIONS, _PROJECTION_RESTART)
     return newton + matmul(pushes, scale * force)
 
 
@@ -176,57 +176,57 @@ def newton_step(
     unit = moments.unit
     curvature = moments.curvature
     target, binding = constraints.binding(multipliers, moments.mean)
-    residual = (moments.mean - target + jnp.where(binding, moments.remainder - constraints.remainder, 0)) / unit
-    tamed = residual / jnp.maximum(jnp.abs(residual).max() / _FARTHEST, 1)
+    residual = (moments.mean - target + xp.where(binding, moments.remainder - constraints.remainder, 0)) / unit
+    tamed = residual / xp.maximum(xp.abs(residual).max() / _FARTHEST, 1)
     newton, free, side = _unbounded(constraints, moments, multipliers, tamed, binding, inequalities)
     inverse = curvature.inverse(free)
     # Shares that sum to 0.999 cannot be met, but rounding explains that.
     unseen = inverse.unseen(residual[:, None])[:, 0]
-    slack = jnp.minimum(constraints.slack / unit, _LARGEST_SLACK)
-    excused = jnp.where(jnp.sum(unseen**2) <= jnp.sum(jnp.abs(unseen) * slack), unseen, 0)
-    excused = jnp.where(moments.is_constant, 0, excused)
+    slack = xp.minimum(constraints.slack / unit, _LARGEST_SLACK)
+    excused = xp.where(xp.sum(unseen**2) <= xp.sum(xp.abs(unseen) * slack), unseen, 0)
+    excused = xp.where(moments.is_constant, 0, excused)
 
     def squared(step: PerFeature) -> Scalar:
-        return jnp.maximum(jnp.sum(step * curvature.times(step[:, None])[:, 0]), 0)
+        return xp.maximum(xp.sum(step * curvature.times(step[:, None])[:, 0]), 0)
 
     wanted = squared(newton)
-    share = jnp.minimum(radius * jax.lax.rsqrt(wanted), 1)
+    share = xp.minimum(radius / xp.sqrt(wanted), 1)
     step = share * newton
-    proper = jnp.ones((), bool)
+    proper = xp.ones((), bool)
     if worst_cuts is not None:
         shorter, cuts = _within_cuts(
-            step, inverse, unit, share * jnp.sqrt(wanted), worst_cuts, isinstance(curvature, Dense | Factored)
+            step, inverse, unit, share * xp.sqrt(wanted), worst_cuts, isinstance(curvature, Dense | Factored)
         )
         # If lowering the regulariser breaks a cut, making up for it can call for a far longer step. Take part of that.
-        part = jnp.minimum(_LONGEST_DETOUR * share * jnp.sqrt(wanted / jnp.maximum(squared(shorter), 1)), 1)
-        part = jnp.where(squared(shorter) > 1, part, 1)
+        part = xp.minimum(_LONGEST_DETOUR * share * xp.sqrt(wanted / xp.maximum(squared(shorter), 1)), 1)
+        part = xp.where(squared(shorter) > 1, part, 1)
         shorter = part * shorter
         fits, plain = (_share_within(cuts, candidate) for candidate in (shorter, step))
         # Or no step can make up for it. Then the plain step, as far as it may go, is the better one.
         step, share = select(plain > fits * part, (plain * step, plain * share), (fits * shorter, fits * part * share))
-        proper = jnp.all(cuts.least <= 0)
+        proper = xp.all(cuts.least <= 0)
     after = multipliers + step / unit
     strayed = (side * after < 0) & (side * multipliers >= 0)
-    after = jnp.where(free, jnp.where(strayed, 0, after), jnp.where(share == 1, constraints.value, after))
+    after = xp.where(free, xp.where(strayed, 0, after), xp.where(share == 1, constraints.value, after))
     length = squared(step)
     return Step(
         change=after - multipliers,
-        length=jnp.sqrt(length),
-        slope=jnp.sum(step * residual),
+        length=xp.sqrt(length),
+        slope=xp.sum(step * residual),
         wanted=wanted,
-        allowed=jnp.where(wanted > radius**2, wanted, length),
+        allowed=xp.where(wanted > radius**2, wanted, length),
         residual=residual - excused,
         free=binding,
-        unseen=jnp.where(moments.is_constant, residual, unseen - excused),
+        unseen=xp.where(moments.is_constant, residual, unseen - excused),
         proper=proper,
-        excused=jnp.abs(excused).max(),
+        excused=xp.abs(excused).max(),
     )
 
 
 def _share_within(cuts: Cuts, step: PerFeature) -> Scalar:
     """The share of the step that can be taken before a cut is broken."""
     reach = matmul(cuts.rows.T, step)
-    return jnp.min(jnp.where((cuts.least < 0) & (reach < cuts.least), cuts.least / reach, 1))
+    return xp.min(xp.where((cuts.least < 0) & (reach < cuts.least), cuts.least / reach, 1))
 
 
 def _within_cuts(
@@ -244,21 +244,19 @@ def _within_cuts(
         index, step, cuts, _ = state
         new = worst_cuts(step / unit)
         rows = new.rows / unit[:, None]
-        size = jnp.maximum(jnp.abs(rows).max(0), 1)
-        usable = jnp.isfinite(size) & jnp.isfinite(new.aim)
+        size = xp.maximum(xp.abs(rows).max(0), 1)
+        usable = xp.isfinite(size) & xp.isfinite(new.aim)
         new = Cuts(
-            jnp.where(usable[None], rows / size[None], 0),
-            *(jnp.where(usable, bound / size, -1) for bound in (new.aim, new.least)),
+            xp.where(usable[None], rows / size[None], 0),
+            *(xp.where(usable, bound / size, -1) for bound in (new.aim, new.least)),
         )
-        cuts = jax.tree.map(
-            lambda old, part: jax.lax.dynamic_update_slice_in_dim(old, part, index * CUTS, -1), cuts, new
-        )
-        again = jnp.any(matmul(new.rows.T, step) < new.aim) & (index + 1 < rounds)
+        cuts = jax.tree.map(lambda part, old: xp.concatenate([part, old[..., :-CUTS]], axis=-1), new, cuts)
+        again = xp.any(matmul(new.rows.T, step) < new.aim) & (index + 1 < rounds)
         if slides:
             margin = _MARGIN * length + _NEGLIGIBLE_LENGTH
-            step = jax.lax.cond(again, lambda: _project(newton, inverse, cuts.rows, cuts.aim, margin), lambda: step)
+            step = branch(again, lambda: _project(newton, inverse, cuts.rows, cuts.aim, margin), lambda: step)
         return index + 1, step, cuts, again
 
-    slack = jnp.full(rounds * CUTS, -1, unit.dtype)
-    start = jnp.int32(0), newton, Cuts(jnp.zeros((len(unit), len(slack)), unit.dtype), slack, slack), jnp.ones((), bool)
-    return jax.lax.while_loop(lambda state: state[3], turn, start)[1:3]
+    slack = xp.full(rounds * CUTS, -1, unit.dtype)
+    start = xp.int32(0), newton, Cuts(xp.zeros((len(unit), len(slack)), unit.dtype), slack, slack), xp.ones((), bool)
+    return until(lambda state: ~state[3], turn, start)[1:3]

@@ -4,29 +4,27 @@ Chains serve such a law badly. No gradient leads them over a jump, and they seld
 has neither fault. Its first grid spans every order of magnitude, and the later ones gather at the jumps and the mass.
 """
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import TypeAlias
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxent._base.compiling import compiled
-from jaxent._base.control import unless, until
+from jaxent._base.compiling import compiled, rule
+from jaxent._base.control import branch, iterate
+from jaxent._base.host import hp, running_maximum, special, xp
 from jaxent._base.measured import Measured
 from jaxent._base.trees import flatten
 from jaxent._base.types import Count, Flag, Scalar
-from jaxent.engine.adaptation.initialization import at_start
 from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.kernels.inversion import Inversion
-from jaxent.engine.loop import Walk
-from jaxent.engine.random import key_at, seed_from
-from jaxent.engine.state import finite_or_zero
-from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.random import seed_from
+from jaxent.engine.state import Chains, Seed, finite_or_zero
 from jaxent.engine.targets.target import Target
+from jaxent.engine.window import Walk
 from jaxent.maxent.constraints import Constraints
 from jaxent.maxent.finite import Finite
 from jaxent.maxent.regulariser import regularised
@@ -54,118 +52,115 @@ _STATES = 2048
 """Of each chain, for a derivative in the features or the base."""
 
 
-class _Round(NamedTuple):
-    edges: Float[Array, " edges"]
-    solution: Solution
-    grids: Count
-    is_last: Flag
+_Edges: TypeAlias = Float[Array, " edges"]
 
 
 def solve_on_a_grid(
     law: Tilted, constraints: Constraints, tolerance: Scalar, inequalities: bool, key: PRNGKeyArray, chains: int
 ) -> tuple[Solution, Ensemble]:
     """The solution, and chains that draw from it."""
-    settings = Settings(_FINER * tolerance, *jax.device_put((np.float32(_STATES), np.float32(math.inf))))
+    settings = Settings(_FINER * tolerance, hp.float32(_STATES), hp.float32(math.inf))
 
     def run(source: Finite) -> Solution:
         return solve(constraints, source.measure(source.multipliers), settings, inequalities=inequalities)
 
-    def refine(old: _Round) -> _Round:
-        edges, source = _finer_grid(law, constraints, old.edges, old.solution)
-        return _end_round(edges, run(source), old.grids + 1)
+    def refine(_: Count, old: tuple[_Edges, Solution]) -> tuple[_Edges, Solution]:
+        edges, source = _finer_grid(law, constraints, *old)
+        return edges, run(source)
 
-    def on_the_regularised_law() -> tuple[Tilted, Float[Array, " edges"], Finite]:
+    def on_the_regularised_law() -> tuple[Tilted, _Edges, Finite]:
         proper = regularised(law, constraints)
         return proper, *_first_grid(proper, constraints)[:2]
 
     edges, source, is_proper = _first_grid(law, constraints)
-    law, edges, source = unless(is_proper, (law, edges, source), on_the_regularised_law)
-    last = until(lambda state: state.is_last, refine, _end_round(edges, run(source), jnp.int32(1)))
-    return _conclude(law, last.edges, last.solution, tolerance, key, chains)
+    law, edges, source = branch(is_proper, lambda: (law, edges, source), on_the_regularised_law)
+    edges, solution = iterate(refine, (edges, run(source)), _GRIDS - 1)
+    return _conclude(law, edges, solution, tolerance, seed_from(key), chains=chains)
 
 
-def _middles(edges: Float[Array, " edges"]) -> Float[Array, "1 cells"]:
+def _middles(edges: _Edges) -> Float[Array, "1 cells"]:
     return (edges[None, 1:] + edges[None, :-1]) / 2
 
 
-def _source(law: Tilted, constraints: Constraints, edges: Float[Array, " edges"], multipliers: PerFeature) -> Finite:
-    middles = _middles(edges)
-    values = law.values(middles)
-    log_prior = jnp.log(jnp.diff(edges)) - over_chains(lambda u: Target.energy(law, u))(middles)
-    valid = law.inside(middles) & (log_prior < jnp.inf) & jnp.all(jnp.abs(values) < _LARGEST_VALUE, axis=0)
-    centre = law.values(law.centre[:, None])[:, 0]
-    source = Finite.of(values, centre, jnp.where(valid, log_prior, -jnp.inf), constraints)
-    return eqx.tree_at(lambda source: source.multipliers, source, multipliers)
+def _source(law: Tilted, constraints: Constraints, edges: _Edges, multipliers: PerFeature) -> Finite:
+    values, base, inside = law.look(xp.concatenate([_middles(edges), law.centre[:, None]], axis=1))
+    values, centre = values[:, :-1], values[:, -1]
+    log_prior = xp.log(xp.diff(edges)) - base[:-1]
+    valid = inside[:-1] & (log_prior < xp.inf) & xp.all(xp.abs(values) < _LARGEST_VALUE, axis=0)
+    source = Finite.of(values, centre, xp.where(valid, log_prior, -xp.inf), constraints)
+    return dataclasses.replace(source, multipliers=multipliers)
 
 
-def _is_proper(law: Tilted, edges: Float[Array, " edges"], source: Finite) -> Flag:
-    size = jnp.maximum(jnp.abs(flatten(law.space.start)), 1)
-    is_far = jnp.abs(law.entries(_middles(edges))[0]) > _INFINITELY_FAR * size
-    return jnp.sum(source.weights(source.multipliers), where=is_far) < _NO_MASS
+_entries = compiled("setup")(Target.entries)
 
 
-@compiled("setup")
-def _first_grid(law: Tilted, constraints: Constraints) -> tuple[Float[Array, " edges"], Finite, Flag]:
+def _is_proper(law: Tilted, edges: _Edges, source: Finite) -> Flag:
+    size = xp.maximum(xp.abs(flatten(law.space.start)), 1)
+    is_far = (
+        xp.abs((_middles(edges) if law.space.is_plain else _entries(law, _middles(edges)))[0]) > _INFINITELY_FAR * size
+    )
+    return xp.sum(source.weights(source.multipliers), where=is_far) < _NO_MASS
+
+
+@rule(accelerator=0)
+def _first_grid(law: Tilted, constraints: Constraints) -> tuple[_Edges, Finite, Flag]:
     offsets = np.geomspace(*_OFFSETS, _CELLS // 2)
     edges = law.centre + np.concatenate([-offsets[::-1], [0], offsets]).astype(law.centre.dtype)
     source = _source(law, constraints, edges, law.multipliers)
     return edges, source, _is_proper(law, edges, source)
 
 
-def _errors(edges: Float[Array, " edges"], solution: Solution) -> Float[Array, "features+1 cells"]:
+def _errors(edges: _Edges, solution: Solution) -> Float[Array, "features+1 cells"]:
     """Of each cell, in each mean and in the whole mass: half of the change to a neighbour, which bounds it."""
     source = solution.source
     assert isinstance(source, Finite)
     moments = solution.moments
     masses = source.weights(source.multipliers)
-    widths = jnp.diff(edges)
+    widths = xp.diff(edges)
     scores = (source.values - (moments.mean - source.centre)[:, None]) / moments.unit[:, None]
-    terms = finite_or_zero(jnp.concatenate([scores * masses[None], masses[None]]))
+    terms = finite_or_zero(xp.concatenate([scores * masses[None], masses[None]]))
     # Cells that rounding has left without a width take the density of the last one that has some.
-    last = jax.lax.cummax(jnp.where(widths > 0, jnp.arange(len(widths)), 0))
-    changes = jnp.pad(jnp.abs(jnp.diff(finite_or_zero(terms / widths[None])[:, last], axis=1)), ((0, 0), (1, 1)))
-    return finite_or_zero(jnp.maximum(changes[:, 1:], changes[:, :-1]) * widths[None] / 2)
+    last = running_maximum(xp.where(widths > 0, xp.arange(len(widths)), 0))
+    changes = xp.pad(xp.abs(xp.diff(finite_or_zero(terms / widths[None])[:, last], axis=1)), ((0, 0), (1, 1)))
+    return finite_or_zero(xp.maximum(changes[:, 1:], changes[:, :-1]) * widths[None] / 2)
 
 
 def _shares(rows: Float[Array, "rows cells"]) -> Float[Array, " cells"]:
     return finite_or_zero(rows / rows.sum(1, keepdims=True)).mean(0)
 
 
-@compiled("setup")
-def _finer_grid(
-    law: Tilted, constraints: Constraints, edges: Float[Array, " edges"], solution: Solution
-) -> tuple[Float[Array, " edges"], Finite]:
+@rule(accelerator=0)
+def _finer_grid(law: Tilted, constraints: Constraints, edges: _Edges, solution: Solution) -> tuple[_Edges, Finite]:
     """A third of the cells lie as before, a third follow the errors, and a third follow their square roots."""
     errors = _errors(edges, solution)
-    errors = jnp.where(jnp.append(~constraints.fixed, True)[:, None], errors, 0)
-    density = 1 / _CELLS + _shares(errors) + _shares(jnp.sqrt(errors))
-    total = jnp.concatenate([jnp.zeros(1, edges.dtype), jnp.cumsum(density)])
-    edges = jax.lax.cummax(jnp.interp(jnp.linspace(0, total[-1], len(edges), dtype=edges.dtype), total, edges))
+    errors = xp.where(xp.append(~constraints.fixed, True)[:, None], errors, 0)
+    density = 1 / _CELLS + _shares(errors) + _shares(xp.sqrt(errors))
+    total = xp.concatenate([xp.zeros(1, edges.dtype), xp.cumsum(density)])
+    edges = running_maximum(
+        xp.interp(xp.linspace(0, total[-1], len(edges), dtype=edges.dtype), total, edges).astype(edges.dtype)
+    )
     return edges, _source(law, constraints, edges, solution.source.multipliers)
 
 
-@compiled("small")
-def _end_round(edges: Float[Array, " edges"], solution: Solution, grids: Count) -> _Round:
-    return _Round(edges, solution, grids, grids >= _GRIDS)
-
-
-@compiled("setup", "chains")
+@rule("chains", accelerator=0)
 def _conclude(
-    law: Tilted, edges: Float[Array, " edges"], solution: Solution, tolerance: Scalar, key: PRNGKeyArray, chains: int
+    law: Tilted, edges: _Edges, solution: Solution, tolerance: Scalar, seed: Seed, *, chains: int
 ) -> tuple[Solution, Ensemble]:
     source = solution.source
     assert isinstance(source, Finite)
     multipliers = source.multipliers
-    errors = jnp.linalg.norm(_errors(edges, solution), axis=1) + _ROUNDING * jnp.finfo(edges.dtype).eps
-    moments = solution.moments._replace(stderr=errors[:-1] * solution.moments.unit, scatter=jnp.diag(errors[:-1]))
-    is_coarse = jnp.any(solution.step.free & (errors[:-1] * moments.strictness > tolerance.astype(errors.dtype)))
-    verdict = jnp.where(is_coarse & solution.is_met, Verdict.PRECISION.value, solution.verdict)
-    verdict = jnp.where(_is_proper(law, edges, source), verdict, Verdict.SPREADING.value)
+    errors = xp.linalg.norm(_errors(edges, solution), axis=1) + _ROUNDING * xp.finfo(edges.dtype).eps
+    moments = solution.moments._replace(stderr=errors[:-1] * solution.moments.unit, scatter=xp.diag(errors[:-1]))
+    is_coarse = xp.any(solution.step.free & (errors[:-1] * moments.strictness > tolerance.astype(errors.dtype)))
+    verdict = xp.where(is_coarse & solution.is_met, Verdict.PRECISION.value, solution.verdict)
+    verdict = xp.where(_is_proper(law, edges, source), verdict, Verdict.SPREADING.value)
 
     law = law.at(multipliers)
-    log_normaliser = jax.nn.logsumexp(source.log_weights(multipliers)) - jnp.sum(multipliers * source.centre)
+    log_normaliser = special.logsumexp(source.log_weights(multipliers)) - xp.sum(multipliers * source.centre)
     kernel = Inversion.of(edges, source.weights(multipliers), Measured(log_normaliser, errors[-1]))
-    seed = seed_from(key)
-    drawn = kernel.transition(law, at_start(law, seed, chains), key_at(seed, -2))[0]
-    ensemble = Ensemble(law, Walk.start(kernel, drawn), jnp.zeros((), jnp.float32))
+    # The kernel's first move forgets these states, and is accepted whatever their energy.
+    position = kernel.quantile(special.ndtri((xp.arange(chains, dtype=edges.dtype) + 0.5) / chains))[None]
+    zeros = xp.zeros_like(position)
+    drawn = Chains(position, zeros, zeros[0], zeros, seed, xp.zeros((), jnp.int32))
+    ensemble = Ensemble(law, Walk.start(kernel, drawn), xp.zeros((), xp.float32))
     return solution._replace(moments=moments, verdict=verdict), ensemble

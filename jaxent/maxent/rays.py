@@ -4,21 +4,19 @@ Chains can sit for ever in a well of a potential that falls away further out, as
 states along the axes and along the ensemble's own directions, for 4 to 1,024 standard deviations.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxent._base.control import iterate
+from jaxent._base.host import xp
 from jaxent._base.precision import matmul, root_mean_square
 from jaxent._base.types import Count
 from jaxent.engine.state import Chains, Vectors, finite_or_zero
-from jaxent.engine.targets.layout import over_chains
-from jaxent.engine.targets.target import Target
 from jaxent.maxent.newton import CUTS, Cuts
 from jaxent.maxent.shapes import PerFeature
 from jaxent.maxent.tilted import Tilted
@@ -64,7 +62,7 @@ def standardised(chains: Chains) -> tuple[Vectors, Float[Array, "coordinates 1"]
 
 
 def _normalised(directions: Vectors) -> Vectors:
-    return finite_or_zero(directions / jnp.linalg.norm(directions, axis=0, keepdims=True))
+    return finite_or_zero(directions / xp.linalg.norm(directions, axis=0, keepdims=True))
 
 
 def cast(chains: Chains) -> Rays:
@@ -73,18 +71,18 @@ def cast(chains: Chains) -> Rays:
     index = np.arange(2 * _DISTANCES * min(size, _MOST_AXES), dtype=np.int32)
     axis = (index // (2 * _DISTANCES) + chains.clock % size * _MOST_AXES) % size
     sign = np.where(index % (2 * _DISTANCES) < _DISTANCES, 1, -1).astype(z.dtype)
-    axes = jax.nn.one_hot(axis, size, dtype=z.dtype, axis=0) * sign[None]
-    direction = jnp.concatenate([axes, _normalised(z)[:, np.arange(_OWN_DIRECTIONS) % chains.count]], axis=1)
+    axes = (np.arange(size, dtype=np.int32)[:, None] == axis[None]).astype(z.dtype) * sign[None]
+    direction = xp.concatenate([axes, _normalised(z)[:, np.arange(_OWN_DIRECTIONS) % chains.count]], axis=1)
     index = np.arange(direction.shape[1], dtype=np.int32)
     distance = 4 * 4 ** (index % _DISTANCES + index * _GOLDEN_RATIO % 1)
-    typical = jnp.argsort(chains.energy)[index // 3 % max(chains.count // 2, 1)]
-    return Rays(typical, direction, jnp.asarray(distance, z.dtype))
+    typical = xp.argsort(chains.energy)[index // 3 % max(chains.count // 2, 1)]
+    return Rays(typical, direction, xp.asarray(distance, z.dtype))
 
 
 def _reach(chains: Chains, rays: Rays) -> Float[Array, "coordinates rays"]:
     """The factor from a direction to its ray. Along correlated coordinates the ensemble is wider than along each."""
     z, deviation = standardised(chains)
-    width = jnp.maximum(matmul(z.T, rays.direction).std(0), 1)
+    width = xp.maximum(matmul(z.T, rays.direction).std(0), 1)
     return deviation * (rays.distance * width)[None]
 
 
@@ -96,9 +94,8 @@ def _cuts(law: Tilted, chains: Chains, rays: Rays, *, are_steered: bool) -> tupl
     """Each ray's cut, and the scale of its rise."""
     far = ends(chains, rays)
     centre = chains.position.mean(1, keepdims=True)
-    points = jnp.concatenate([chains.position, far, centre], axis=1)  # Together, the features are compiled once.
-    values = law.values(points)
-    base = over_chains(functools.partial(Target.energy, law))(points)
+    points = xp.concatenate([chains.position, far, centre], axis=1)  # Together, the features are compiled once.
+    values, base, inside = law.look(points)
     near = values[:, : chains.count]
     rows = values[:, chains.count : -1] - near[:, rays.origin]
     rise = base[chains.count : -1] - base[rays.origin] + matmul(law.multipliers, rows)
@@ -106,38 +103,39 @@ def _cuts(law: Tilted, chains: Chains, rays: Rays, *, are_steered: bool) -> tupl
         # Steering also takes the other coordinates down to their mode, which lowers the potential by about a nat for
         # each. Under exponential tails that can outweigh the whole rise, so it is reckoned from the centre.
         descent = base[rays.origin] - base[-1] + matmul(law.multipliers, near[:, rays.origin] - values[:, -1:])
-        rise += (1 + _CENTRE_ERROR / math.sqrt(chains.count)) * jnp.maximum(finite_or_zero(descent), 0)
+        rise += (1 + _CENTRE_ERROR / math.sqrt(chains.count)) * xp.maximum(finite_or_zero(descent), 0)
     # The potential must be so high that mass out there would not show in any feature's mean.
     spread = root_mean_square(near[:-1] - near[:-1].mean(1, keepdims=True), axis=1)[:, None]
-    excess = jnp.max(jnp.where(spread > 0, jnp.abs(rows[:-1]) / spread, 0), axis=0)
-    floor = jnp.where(rays.distance >= _FAR, _LEAST_RISE + jnp.log(rays.distance) + jnp.log1p(excess), -jnp.inf)
-    kept = jnp.where(rise > _RISE_LIMITS[0], jnp.minimum(_KEPT_SHARE * rise, _RISE_LIMITS[1]), -jnp.inf)
-    needed = jnp.maximum(kept, floor)
+    excess = xp.max(xp.where(spread > 0, xp.abs(rows[:-1]) / spread, 0), axis=0)
+    floor = xp.where(rays.distance >= _FAR, _LEAST_RISE + xp.log(rays.distance) + xp.log1p(excess), -xp.inf)
+    kept = xp.where(rise > _RISE_LIMITS[0], xp.minimum(_KEPT_SHARE * rise, _RISE_LIMITS[1]), -xp.inf)
+    needed = xp.maximum(kept, floor)
     # In many dimensions a typical state is far from the centre, and a short ray may only lead back in.
     z, deviation = standardised(chains)
     start = z[:, rays.origin]
-    gained = jnp.sum((start + (far - chains.position[:, rays.origin]) / deviation) ** 2 - start**2, axis=0)
+    gained = xp.sum((start + (far - chains.position[:, rays.origin]) / deviation) ** 2 - start**2, axis=0)
     usable = (
         (gained > rays.distance**2 / 2)
-        & law.inside(far)
-        & jnp.isfinite(rise + needed)
-        & jnp.all(jnp.isfinite(rows), axis=0)
+        & inside[chains.count : -1]
+        & xp.isfinite(rise + needed)
+        & xp.all(xp.isfinite(rows), axis=0)
     )
-    aim, least = (jnp.where(usable, share * needed - rise, -jnp.inf) for share in (1, 0.5))
-    return Cuts(jnp.where(usable[None], rows, 0), aim, least), jnp.where(usable, jnp.maximum(jnp.abs(rise), needed), 1)
+    aim, least = (xp.where(usable, share * needed - rise, -xp.inf) for share in (1, 0.5))
+    return Cuts(xp.where(usable[None], rows, 0), aim, least), xp.where(usable, xp.maximum(xp.abs(rise), needed), 1)
 
 
-def _steer(law: Tilted, chains: Chains, rays: Rays) -> Rays:
-    """Turn each ray to where `law`'s potential is lowest, since the weakest direction is rarely an axis."""
+def _steer(law: Tilted, multipliers: PerFeature, chains: Chains, rays: Rays) -> Rays:
+    """Turn each ray to where the potential of the `multipliers` is lowest. That is rarely along an axis."""
     reach = _reach(chains, rays)
+    weights = xp.pad(multipliers, (0, 1), constant_values=1)[:, None] * xp.ones_like(reach[:1])
 
     def turn(index: Count, direction: Vectors) -> Vectors:
-        gradient = finite_or_zero(law.evaluate(chains.position[:, rays.origin] + reach * direction)[1] * reach)
-        gradient = finite_or_zero(gradient / jnp.abs(gradient).max(0, keepdims=True))
-        across = gradient - jnp.sum(gradient * direction, axis=0, keepdims=True) * direction
+        gradient = finite_or_zero(law.pull(chains.position[:, rays.origin] + reach * direction, weights) * reach)
+        gradient = finite_or_zero(gradient / xp.abs(gradient).max(0, keepdims=True))
+        across = gradient - xp.sum(gradient * direction, axis=0, keepdims=True) * direction
         return _normalised(direction - _FIRST_TURN * _TURN_DECAY ** index.astype(reach.dtype) * _normalised(across))
 
-    return rays._replace(direction=jax.lax.fori_loop(0, _TURNS, turn, rays.direction))
+    return rays._replace(direction=iterate(turn, rays.direction, _TURNS))
 
 
 def worst_cuts(law: Tilted, chains: Chains, change: PerFeature) -> Cuts:
@@ -145,13 +143,13 @@ def worst_cuts(law: Tilted, chains: Chains, change: PerFeature) -> Cuts:
 
     def worst(rays: Rays, count: int) -> tuple[Rays, Cuts]:
         cuts, scale = _cuts(law, chains, rays, are_steered=False)
-        breach = jnp.nan_to_num((cuts.aim - matmul(change, cuts.rows)) / scale, nan=-jnp.inf)
-        index = jax.lax.top_k(breach, count)[1]
+        breach = xp.nan_to_num((cuts.aim - matmul(change, cuts.rows)) / scale, nan=-xp.inf)
+        index = xp.argsort(-breach)[:count]
         return rays.take(index), jax.tree.map(lambda array: array[..., index], cuts)
 
     if len(chains.position) == 1:
         return worst(cast(chains), CUTS)[1]
     rays, cuts = worst(cast(chains), CUTS // 2)
-    rays = _steer(law.at((1 - _KEPT_SHARE) * law.multipliers + change), chains, rays)
+    rays = _steer(law, (1 - _KEPT_SHARE) * law.multipliers + change, chains, rays)
     steered = _cuts(law, chains, rays, are_steered=True)[0]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), cuts, steered)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts, -1), cuts, steered)

@@ -10,20 +10,21 @@ References:
     Riedmiller and Braun (1993), "A direct adaptive method for faster backpropagation learning: the RPROP algorithm".
 """
 
+import dataclasses
 from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxent._base.compiling import compiled
-from jaxent._base.control import select
+from jaxent._base.compiling import compiled, rule
+from jaxent._base.control import iterate, select, until
+from jaxent._base.host import xp
 from jaxent._base.precision import root_mean_square
 from jaxent._base.types import Count, Flag, Scalar
-from jaxent.engine.random import gaussian, key_at
 from jaxent.engine.state import Vectors, finite_or_zero
+from jaxent.engine.targets.space import Space
 from jaxent.maxent.constraints import Constraints
 from jaxent.maxent.tilted import Tilted
 
@@ -60,26 +61,36 @@ class _Search(NamedTuple):
     least_loss: Scalar
 
 
-def _loss(parameters: _Parameters, law: Tilted, constraints: Constraints, normal: Vectors) -> tuple[Scalar, Scalar]:
+def _loss(
+    parameters: _Parameters, law: Tilted, constraints: Constraints, normal: Vectors, origin: Vectors
+) -> tuple[Scalar, _Parameters, _Parameters]:
     """The pseudo-Huber loss of the residuals in standard deviations. It is infinite if most draws are outside.
 
-    Its gradient holds those standard deviations fixed. The second result serves only for its gradient, which is the
-    part of the loss's that acts through them.
+    With its gradient while those standard deviations are held fixed, and with the part that acts through them.
     """
     centre = parameters[0][:, None]
-    position = centre + jnp.exp(parameters[1])[:, None] * normal
-    inside = law.inside(position)
-    values = law.values(jnp.where(inside[None], position, law.space.origin()[:, None]))
-    mean = values.mean(1, where=inside[None])
-    deviations = jnp.where(inside[None], values - mean[:, None], 0)
-    spread = root_mean_square(jax.lax.stop_gradient(deviations), axis=1)
-    unit = jnp.where(spread > 0, spread, 1)
-    residual = jnp.where(constraints.fixed, 0, mean - jax.lax.stop_gradient(constraints.nearest(mean)))
-    residual = jnp.where(spread > 0, residual / unit, _COLLAPSED_RESIDUAL * jnp.sign(residual))
-    valid = (inside.sum() > _PAIRS) & law.inside(centre)[0] & jnp.all(jnp.isfinite(spread + mean))
-    loss = jnp.where(valid, jnp.sum(jnp.hypot(residual, 1) - 1), jnp.inf)
-    by_log_spread = jax.lax.stop_gradient(-residual * (residual / jnp.hypot(residual, 1)))
-    return loss, jnp.sum(by_log_spread * jnp.mean((deviations / unit[:, None]) ** 2, axis=1)) / 2
+    offsets = xp.exp(parameters[1])[:, None] * normal
+    values, _, inside = law.look(xp.concatenate([centre + offsets, centre], axis=1))
+    values, inside, holds_centre = values[:, :-1], inside[None, :-1], inside[-1]
+    count = inside.sum().astype(normal.dtype)
+    mean = xp.where(inside, values, 0).sum(1) / count
+    deviations = xp.where(inside, values - mean[:, None], 0)
+    spread = root_mean_square(deviations, axis=1)
+    unit = xp.where(spread > 0, spread, 1)
+    residual = xp.where(constraints.fixed, 0, mean - constraints.nearest(mean))
+    residual = xp.where(spread > 0, residual / unit, _COLLAPSED_RESIDUAL * xp.sign(residual))
+    valid = (count > _PAIRS) & holds_centre & xp.all(xp.isfinite(spread + mean))
+    loss = xp.where(valid, xp.sum(xp.hypot(residual, 1) - 1), xp.inf)
+
+    # The derivatives in each draw's values, which one call carries back to the draws.
+    slope = xp.where(spread > 0, residual / xp.hypot(residual, 1) / unit, 0)[:, None]
+    through_means = xp.where(inside, slope / count, 0)
+    through_spreads = -residual[:, None] * slope * (deviations / unit[:, None]) / (2 * _PAIRS)
+    weights = xp.pad(xp.concatenate([through_means, through_spreads], axis=1), ((0, 1), (0, 0)))
+    pulled = law.pull(xp.tile(xp.where(inside, centre + offsets, origin), 2), weights)
+    parts = (xp.where(inside, part, 0) for part in xp.split(pulled, 2, axis=1))
+    gradient, by_spreads = (xp.stack([part.sum(1), (part * offsets).sum(1)]) for part in parts)
+    return loss, gradient, by_spreads
 
 
 def _signs(gradient: _Parameters, through_spreads: _Parameters, *, has_walls: bool) -> _Parameters:
@@ -92,55 +103,60 @@ def _signs(gradient: _Parameters, through_spreads: _Parameters, *, has_walls: bo
     by_centre, by_log_width = finite_or_zero(gradient)
     harm = -finite_or_zero(through_spreads[1])  # What narrowing adds to the loss, by shrinking the spreads.
     # Where many coordinates share a feature, each one's harm is a noisy estimate. So at least the mean is assumed.
-    is_useful = by_log_width > jnp.maximum(harm, harm.mean()) / 2
+    is_useful = by_log_width > xp.maximum(harm, harm.mean()) / 2
     grows = (by_log_width < 0) | ((harm > 1) & (not has_walls))
-    return jnp.stack([jnp.sign(by_centre), jnp.where(is_useful, 1, -grows.astype(harm.dtype))])
+    return xp.stack([xp.sign(by_centre), xp.where(is_useful, 1, -grows.astype(harm.dtype))])
 
 
 def _rprop_step(state: _Search, loss: Scalar, sign: _Parameters, widest: Float[Array, " coordinates"]) -> _Search:
-    valid = jnp.isfinite(loss)
+    valid = xp.isfinite(loss)
     agreement = sign * state.sign
-    stride = state.stride * jnp.where(valid & (agreement >= 0), 1 + _STRIDE_GROWTH * agreement, 0.5)
-    stride = stride.at[1].min(_LONGEST_LOG_STRIDE)
-    sign = jnp.where(valid & (agreement >= 0), sign, 0)
+    stride = state.stride * xp.where(valid & (agreement >= 0), 1 + _STRIDE_GROWTH * agreement, 0.5)
+    stride = xp.stack([stride[0], xp.minimum(stride[1], _LONGEST_LOG_STRIDE)])
+    sign = xp.where(valid & (agreement >= 0), sign, 0)
     # Until a width fits inside the support, shrink it. Later, step back from one that does not.
-    retreat = jnp.where(jnp.isfinite(state.least_loss), state.last_valid, state.parameters.at[1].add(-1))
-    moved = (state.parameters - sign * stride).at[1].min(jnp.log(widest))
+    retreat = xp.where(
+        xp.isfinite(state.least_loss), state.last_valid, state.parameters - np.array([[0], [1]], loss.dtype)
+    )
+    centre, log_width = state.parameters - sign * stride
+    moved = xp.stack([centre, xp.minimum(log_width, xp.log(widest))])
     parameters, last_valid = select(valid, (moved, state.parameters), (retreat, retreat))
     best, least_loss = select(loss < state.least_loss, (state.parameters, loss), (state.best, state.least_loss))
     return _Search(parameters, stride, sign, last_valid, best, least_loss)
 
 
-@compiled("setup")
+@compiled("small")
+def _is_transformed(space: Space, u: Float[Array, " coordinates"]) -> Bool[Array, " coordinates"]:
+    """A change of variables shows in the slope of its Jacobian."""
+    return jax.grad(lambda u: space.place(u)[1])(u) != 0
+
+
+@rule(accelerator=0)
 def regularised(law: Tilted, constraints: Constraints) -> Tilted:
     """The law with its regulariser fitted to the targets, and at a multiplier of one."""
     origin = law.space.origin()
-    normal = gaussian(key_at(jnp.zeros(2, jnp.uint32), 0), (len(origin), _PAIRS), origin.dtype)
-    normal = jnp.concatenate([normal, -normal], 1) * jax.lax.rsqrt(jnp.mean(normal * normal, 1, keepdims=True))
-    # A change of variables shows in the slope of its Jacobian.
-    is_transformed = jax.grad(lambda u: law.space.place(u)[1])(origin + normal[:, 0]) != 0
-    widest = jnp.where(is_transformed, _WIDEST_TRANSFORMED, jnp.full_like(origin, jnp.inf))
+    half = np.random.default_rng(0).standard_normal((len(origin), _PAIRS)).astype(origin.dtype)
+    normal = xp.asarray(np.concatenate([half, -half], 1) / np.sqrt(np.mean(half * half, 1, keepdims=True)))
+    widest = xp.full_like(origin, xp.inf)
+    if not law.space.is_plain:
+        widest = xp.where(_is_transformed(law.space, origin + normal[:, 0]), _WIDEST_TRANSFORMED, widest)
 
-    def losses(parameters: _Parameters) -> tuple[tuple[Scalar, Scalar], Scalar]:
-        both = _loss(parameters, law, constraints, normal)
-        return both, both[0]
-
-    def iterate(_: Count, state: _Search) -> _Search:
-        gradients, loss = jax.jacrev(losses, has_aux=True)(state.parameters)
+    def step(_: Count, state: _Search) -> _Search:
+        loss, *gradients = _loss(state.parameters, law, constraints, normal, origin[:, None])
         return _rprop_step(state, loss, _signs(*gradients, has_walls=law.space.has_walls), widest)
 
     def run_block(state: tuple[_Search, Count, Flag]) -> tuple[_Search, Count, Flag]:
         old, blocks, _ = state
-        new = jax.lax.fori_loop(0, _BLOCK, iterate, old)
-        units = jnp.stack([jnp.exp(new.parameters[1]), jnp.ones_like(origin)])
-        moved = jnp.abs(new.parameters - old.parameters) / units
+        new = iterate(step, old, _BLOCK)
+        units = xp.stack([xp.exp(new.parameters[1]), xp.ones_like(origin)])
+        moved = xp.abs(new.parameters - old.parameters) / units
         return new, blocks + 1, (moved.max() > _SETTLED) & (blocks + 1 < _MOST_BLOCKS)
 
-    width = jnp.minimum(_FIRST_WIDTH * jnp.maximum(jnp.abs(origin), 1), widest)
-    first = jnp.stack([origin, jnp.log(width)])
-    stride = jnp.stack([width / 4, jnp.full_like(width, _FIRST_LOG_STRIDE)])
-    start = _Search(first, stride, jnp.zeros_like(first), first, first, jnp.asarray(jnp.inf, origin.dtype))
-    last = jax.lax.while_loop(lambda state: state[2], run_block, (start, jnp.int32(0), jnp.ones((), bool)))[0]
+    width = xp.minimum(_FIRST_WIDTH * xp.maximum(xp.abs(origin), 1), widest)
+    first = xp.stack([origin, xp.log(width)])
+    stride = xp.stack([width / 4, xp.full_like(width, _FIRST_LOG_STRIDE)])
+    start = _Search(first, stride, xp.zeros_like(first), first, first, xp.asarray(xp.inf, origin.dtype))
+    last = until(lambda state: ~state[2], run_block, (start, xp.int32(0), xp.ones((), bool)))[0]
     centre, log_width = last.best
-    law = law.at(law.multipliers.at[-1].set(1))
-    return eqx.tree_at(lambda law: (law.centre, law.width), law, (centre, jnp.exp(log_width)))
+    multipliers = xp.pad(law.multipliers[:-1], (0, 1), constant_values=1)
+    return dataclasses.replace(law, multipliers=multipliers, centre=centre, width=xp.exp(log_width))

@@ -2,11 +2,11 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from jaxent._base.host import xp
 from jaxent._base.reports import BaseReport
 from jaxent._base.trees import entry_names, host_vector, unflatten
 from jaxent._base.types import Count, Flag
@@ -123,17 +123,17 @@ def make_report(
     verdict = solution.verdict
     count = sum(leaf.size for leaf in jax.tree.leaves(like))
     multipliers = solution.source.multipliers
-    misfit = jnp.abs(step.residual)
+    misfit = xp.abs(step.residual)
     blames = {
         Verdict.START: 1 + 0 * (moments.mean + moments.unit),
-        Verdict.DEPENDENT: jnp.abs(step.unseen),
-        Verdict.INFEASIBLE: jnp.abs(multipliers) * moments.unit * (1 + misfit),
+        Verdict.DEPENDENT: xp.abs(step.unseen),
+        Verdict.INFEASIBLE: xp.abs(multipliers) * moments.unit * (1 + misfit),
         Verdict.SPREADING: (moments.stderr > 0).astype(misfit.dtype),
         Verdict.PRECISION: step.free.astype(misfit.dtype),
-        Verdict.UNREACHED: jnp.where(moments.is_constant, jnp.sign(misfit), 0),
+        Verdict.UNREACHED: xp.where(moments.is_constant, xp.sign(misfit), 0),
         Verdict.BUDGET: (moments.strictness * moments.stderr / moments.unit) ** 4,
     }
-    blame = jnp.select([verdict == code for code in blames], list(blames.values()), misfit**2)
+    blame = xp.select([verdict == code for code in blames], list(blames.values()), misfit**2)
     target = constraints.binding(multipliers, moments.mean)[0]
     return Report(
         converged=solution.is_met,

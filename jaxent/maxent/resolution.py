@@ -4,6 +4,7 @@ Near a mean of 1,000 standard deviations, float32 cannot tell x³ from a quadrat
 moment for met. But the difference shows far away, along the lines through pairs of points.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree, Shaped
 
+from jaxent._base.host import xp
 from jaxent._base.types import Flag
 from jaxent.maxent.solver import Solution, Verdict
 
@@ -39,13 +41,20 @@ def far_changes(
     return values[:, _LINES:] - values[:, :_LINES]
 
 
+def has_unseen_directions(solution: Solution) -> Flag:
+    """Whether any combination of the features does not vary."""
+    moments = solution.moments
+    generic = xp.sqrt(xp.arange(len(moments.mean), dtype=moments.mean.dtype) + math.pi)
+    return xp.any(moments.curvature.inverse(solution.step.free).unseen(generic[:, None]) != 0)
+
+
 def is_lost(solution: Solution, changes: Float[Array, "features lines"]) -> Flag:
     """Whether the features change far away in a direction that does not vary near by."""
     moments = solution.moments
-    rows = jnp.where(solution.step.free[:, None], changes / moments.unit[:, None], 0)
-    rows = jnp.where(jnp.isfinite(rows).all(0, keepdims=True), rows, 0)
-    rows = rows / jnp.maximum(jnp.abs(rows).max(0, keepdims=True), 1)
+    rows = xp.where(solution.step.free[:, None], changes / moments.unit[:, None], 0)
+    rows = xp.where(xp.isfinite(rows).all(0, keepdims=True), rows, 0)
+    rows = rows / xp.maximum(xp.abs(rows).max(0, keepdims=True), 1)
     hidden = moments.curvature.inverse(solution.step.free).unseen(rows)
     # A law that has collapsed in pursuit of impossible targets makes any features look dependent.
     is_open = solution.is_met | (solution.verdict == Verdict.DEPENDENT) | (solution.verdict == Verdict.STALLED)
-    return is_open & jnp.any(jnp.linalg.norm(hidden, axis=0) > _LARGEST_HIDDEN_SHARE * jnp.linalg.norm(rows, axis=0))
+    return is_open & xp.any(xp.linalg.norm(hidden, axis=0) > _LARGEST_HIDDEN_SHARE * xp.linalg.norm(rows, axis=0))

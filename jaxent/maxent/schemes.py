@@ -17,11 +17,11 @@ from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent.engine.adaptation.plans import filled_from
-from jaxent.engine.adaptation.window import Tuner
+from jaxent.engine.adaptation.tuner import Tuner
 from jaxent.engine.kernels.base import Method
 from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.kernels.langevin import AdaptiveVerlet, Langevin
-from jaxent.engine.loop import Walk
+from jaxent.engine.window import Walk
 from jaxent.maxent.tilted import Tilted
 from jaxent.maxent.warm import Warm
 

@@ -6,20 +6,20 @@ References:
 """
 
 import enum
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxent._base.compiling import compiled, inside_a_trace
-from jaxent._base.control import select, until
+from jaxent._base.compiling import rule
+from jaxent._base.control import Status, branch, drive, not_started, select
 from jaxent._base.gradients import derivative_only
-from jaxent._base.progress import Bar
+from jaxent._base.host import xp
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.maxent.constraints import Constraints
 from jaxent.maxent.curvature import Moments
@@ -129,7 +129,7 @@ class Solution(NamedTuple):
     step: Step
     """The one that would come next."""
     verdict: Count
-    running: Flag
+    status: Status
     iterations: Count
     radius: Scalar
     """Of the trust region, in standard deviations of the change of the potential."""
@@ -148,36 +148,39 @@ class Solution(NamedTuple):
 def _largest_noise(errors: PerFeature) -> Scalar:
     """The size that the largest residual seldom exceeds, if each carries the noise of two samples with these errors."""
     levels = errors.max() * np.linspace(*_NOISE_LEVELS, dtype=errors.dtype)
-    exceeding = jax.scipy.special.erfc(levels[:, None] / (2 * errors[None])).sum(1)
-    return jnp.where(exceeding > _FALSE_ALARM, levels[-1], levels).min()
+    x = levels[:, None] / (2 * errors[None])
+    exceeding = xp.sum(2 / math.sqrt(math.pi) * xp.exp(-x * x) / (x + xp.sqrt(x * x + 2)), axis=1)  # erfc, to 2%.
+    return xp.where(exceeding > _FALSE_ALARM, levels[-1], levels).min()
 
 
-@compiled("small")
+@rule(accelerator=0)
 def _open(source: Source, moments: Moments, settings: Settings) -> Solution:
-    zero = jnp.zeros((), moments.mean.dtype)
-    zeros = jnp.zeros_like(moments.mean)
-    yes = jnp.ones((), bool)
+    zero = xp.zeros((), moments.mean.dtype)
+    zeros = xp.zeros_like(moments.mean)
+    yes = xp.ones((), bool)
     step = Step(zeros, zero, zero, zero, zero, zeros, zeros > 0, zeros, yes, zero)
-    effort = jnp.asarray(settings.effort, jnp.float32)
-    trace = jnp.full(MOST_ITERATIONS + 1, jnp.nan, zero.dtype)
+    effort = xp.asarray(settings.effort, xp.float32)
+    trace = xp.full(MOST_ITERATIONS + 1, xp.nan, zero.dtype)
     radius = zero + 1 + math.sqrt(source.size)
-    streaks = jnp.zeros(4, jnp.int32)
-    return Solution(source, moments, step, jnp.int32(0), yes, jnp.int32(-1), radius, effort, effort, streaks, trace)
+    streaks = xp.zeros(4, xp.int32)
+    return Solution(
+        source, moments, step, xp.int32(0), not_started(), xp.int32(-1), radius, effort, effort, streaks, trace
+    )
 
 
 def _is_improvement(old: Solution, seen: Moments) -> Flag:
     """Whether the dual fell along the last step, after which these moments were seen."""
     last = old.step
-    change = jnp.where(last.free, last.change, 0)
+    change = xp.where(last.free, last.change, 0)
     moved = (seen.mean - old.moments.mean) + (seen.remainder - old.moments.remainder)
     missed = moved + last.residual * old.moments.unit
-    end_slope = -jnp.sum(change * missed)
-    noise = jnp.linalg.norm(jnp.sum((change * seen.unit)[:, None] * seen.scatter, axis=0))
+    end_slope = -xp.sum(change * missed)
+    noise = xp.linalg.norm(xp.sum((change * seen.unit)[:, None] * seen.scatter, axis=0))
     # The dual is convex, so it fell if its slope at the end of the step is no steeper than at the start.
-    fell = end_slope <= jnp.maximum(last.slope, last.length**2) + _NOISE_MULTIPLE * noise + _HARMLESS_RISE
+    fell = end_slope <= xp.maximum(last.slope, last.length**2) + _NOISE_MULTIPLE * noise + _HARMLESS_RISE
     # Among many coordinates, the gains of most can hide that a few have dropped into a far well.
-    farthest = jnp.abs(jnp.where(last.free, missed, 0) / old.moments.unit).max()
-    return fell & (farthest <= 2 * jnp.abs(last.residual).max() + 1)
+    farthest = xp.abs(xp.where(last.free, missed, 0) / old.moments.unit).max()
+    return fell & (farthest <= 2 * xp.abs(last.residual).max() + 1)
 
 
 def _impossible(source: Source, moments: Moments, step: Step, tolerance: Scalar) -> tuple[Flag, Flag]:
@@ -186,48 +189,48 @@ def _impossible(source: Source, moments: Moments, step: Step, tolerance: Scalar)
     Either is proved by a direction whose product with (features − targets) is positive at every point.
     """
     target = moments.mean - step.residual * moments.unit
-    direction = jnp.where(step.free, source.multipliers, 0)
-    gap = jnp.sum(direction * (moments.mean - target))
+    direction = xp.where(step.free, source.multipliers, 0)
+    gap = xp.sum(direction * (moments.mean - target))
     is_far = gap > _IMPLAUSIBLE_GAP[0] + _IMPLAUSIBLE_GAP[1] * source.size
-    suspected = jnp.stack([is_far, jnp.abs(step.unseen * moments.strictness).max() > tolerance])
+    suspected = xp.stack([is_far, xp.abs(step.unseen * moments.strictness).max() > tolerance])
 
     def is_positive() -> Bool[Array, " 2"]:
-        return source.lowest(jnp.stack([direction, step.unseen / moments.unit]), target) > 0
+        return source.lowest(xp.stack([direction, step.unseen / moments.unit]), target) > 0
 
-    infeasible, contradictory = suspected & jax.lax.cond(suspected.any(), is_positive, lambda: suspected)
+    infeasible, contradictory = suspected & branch(suspected.any(), is_positive, lambda: suspected)
     return infeasible, contradictory
 
 
 def _growth(step: Step, count: Scalar, variance: Scalar, enough: Scalar) -> Scalar:
     """Of the sample, so that its noise is well below the residual that this step will leave."""
     # Newton's method squares a small residual, and at least halves a large one.
-    left = step.allowed * jnp.minimum(step.allowed, 0.25) / count + variance
+    left = step.allowed * xp.minimum(step.allowed, 0.25) / count + variance
     aim = left / _SIGNAL_TO_NOISE
-    aim = jnp.where(aim < _LAST_SAMPLE[0] * enough, _LAST_SAMPLE[1] * enough, aim)
-    return jnp.clip(variance / aim, 1, _FASTEST_GROWTH)
+    aim = xp.where(aim < _LAST_SAMPLE[0] * enough, _LAST_SAMPLE[1] * enough, aim)
+    return xp.clip(variance / aim, 1, _FASTEST_GROWTH)
 
 
-@compiled("setup", "inequalities")
+@rule("inequalities", accelerator=0)
 def _decide(
-    constraints: Constraints, settings: Settings, old: Solution, trial: tuple[Source, Moments], inequalities: bool
+    constraints: Constraints, settings: Settings, old: Solution, trial: tuple[Source, Moments], *, inequalities: bool
 ) -> Solution:
     """Keep the trial if the dual fell, judge the point that results, and propose the next step."""
     last = old.step
     seen = trial[1]
     first = old.iterations < 0
-    finite = jnp.all(jnp.isfinite(seen.mean + seen.stderr + seen.unit))
+    finite = xp.all(xp.isfinite(seen.mean + seen.stderr + seen.unit))
     kept = first | (finite & _is_improvement(old, seen))
     source, moments, effort = select(kept, (*trial, old.next_effort), (old.source, old.moments, old.effort))
-    wider = jnp.where(last.wanted > old.radius**2, _RADIUS_FACTORS[1] * old.radius, old.radius)
-    radius = jnp.where(kept, wider, _RADIUS_FACTORS[0] * last.length)
+    wider = xp.where(last.wanted > old.radius**2, _RADIUS_FACTORS[1] * old.radius, old.radius)
+    radius = xp.where(kept, wider, _RADIUS_FACTORS[0] * last.length)
     multipliers = source.multipliers
     step = newton_step(constraints, moments, multipliers, radius, source.worst_cuts, inequalities)
 
-    tolerance = jnp.asarray(settings.tolerance, radius.dtype)
-    count = jnp.maximum(step.free.sum(), 1).astype(radius.dtype)
-    worst = jnp.abs(step.residual * moments.strictness).max()
-    errors = jnp.where(constraints.fixed | moments.is_constant, 0, moments.strictness * moments.stderr / moments.unit)
-    errors = jnp.maximum(errors, _NEGLIGIBLE * tolerance)
+    tolerance = xp.asarray(settings.tolerance, radius.dtype)
+    count = xp.maximum(step.free.sum(), 1).astype(radius.dtype)
+    worst = xp.abs(step.residual * moments.strictness).max()
+    errors = xp.where(constraints.fixed | moments.is_constant, 0, moments.strictness * moments.stderr / moments.unit)
+    errors = xp.maximum(errors, _NEGLIGIBLE * tolerance)
     variance = errors.max() ** 2
     enough = variance * (tolerance / _largest_noise(errors)) ** 2
     unpinned = constraints.fixed & (multipliers != constraints.value)
@@ -250,7 +253,7 @@ def _decide(
         Verdict.MIXING: (~source.settled, settings.patience),
         Verdict.BUDGET: ((effort >= settings.most_effort) & ~met, _REPEATS),
     }
-    streaks = jnp.where(jnp.stack([shows for shows, _ in symptoms.values()]), old.streaks + 1, 0)
+    streaks = xp.where(xp.stack([shows for shows, _ in symptoms.values()]), old.streaks + 1, 0)
     iterations = old.iterations + 1
     is_late = iterations >= MOST_ITERATIONS
     done = met & (~gaining | is_late)
@@ -260,18 +263,18 @@ def _decide(
         Verdict.CONVERGED: done,
         Verdict.DEPENDENT: contradictory & (iterations < _EARLY),
         **{verdict: streak >= limit for (verdict, (_, limit)), streak in zip(symptoms.items(), streaks, strict=True)},
-        Verdict.SPREADING: jnp.any(unpinned & (jnp.abs(multipliers) < _VANISHED)),
-        Verdict.STALLED: is_late | ~jnp.isfinite(step.length) | (radius < _SMALLEST_RADIUS * tolerance),
+        Verdict.SPREADING: xp.any(unpinned & (xp.abs(multipliers) < _VANISHED)),
+        Verdict.STALLED: is_late | ~xp.isfinite(step.length) | (radius < _SMALLEST_RADIUS * tolerance),
     }
     verdicts[Verdict.INFEASIBLE] |= contradictory
-    verdict = jnp.select(list(verdicts.values()), [jnp.int32(code) for code in verdicts], jnp.int32(0))
+    verdict = xp.select(list(verdicts.values()), [xp.int32(code) for code in verdicts], xp.int32(0))
 
-    growth = jnp.where(source.settled & kept, _growth(step, count, variance, enough), 1).astype(jnp.float32)
-    next_effort = jnp.minimum(jnp.nan_to_num(growth, nan=1) * effort, settings.most_effort)
-    trace = old.trace.at[iterations].set(jnp.sum((step.residual * moments.unit) ** 2))
-    return Solution(
-        source, moments, step, verdict, verdict == 0, iterations, radius, effort, next_effort, streaks, trace
-    )
+    growth = xp.where(source.settled & kept, _growth(step, count, variance, enough), 1).astype(xp.float32)
+    next_effort = xp.minimum(xp.nan_to_num(growth, nan=1) * effort, settings.most_effort)
+    now = xp.arange(len(old.trace), dtype=jnp.int32) == iterations
+    trace = xp.where(now, xp.sum((step.residual * moments.unit) ** 2), old.trace)
+    status = Status(verdict != 0, 1 - _BAR_DECAY ** iterations.astype(jnp.float32))
+    return Solution(source, moments, step, verdict, status, iterations, radius, effort, next_effort, streaks, trace)
 
 
 def solve(
@@ -283,23 +286,19 @@ def solve(
     progress: bool | None = False,
 ) -> Solution:
     """Iterate from a source that has been measured at `settings.effort`."""
-    bar = Bar("fitting", False if inside_a_trace() else progress)
+    decide = functools.partial(_decide, constraints, settings, inequalities=inequalities)
 
     def iterate(state: Solution) -> Solution:
-        trial = state.source.measure(state.source.multipliers + state.step.change, state.next_effort)
-        state = _decide(constraints, settings, state, trial, inequalities)
-        if not inside_a_trace():
-            bar.update(1 - _BAR_DECAY ** int(jax.device_get(state.iterations)))
-        return state
+        return decide(state, state.source.measure(_sum(state.source.multipliers, state.step.change), state.next_effort))
 
-    try:
-        first = _decide(constraints, settings, _open(*start, settings), start, inequalities)
-        return until(lambda state: ~state.running, iterate, first)
-    finally:
-        bar.close()
+    return drive(iterate, decide(_open(*start, settings), start), "fitting", progress)
 
 
-@compiled("setup")
+@rule()
+def _sum(multipliers: PerFeature, change: PerFeature) -> PerFeature:
+    return (multipliers + change).astype(multipliers.dtype)
+
+
 def multiplier_errors(solution: Solution) -> PerFeature:
     """The standard errors of the multipliers: the sample's noise, carried through the inverse Hessian.
 
@@ -307,8 +306,8 @@ def multiplier_errors(solution: Solution) -> PerFeature:
     """
     moments = solution.moments
     step = solution.step
-    noise = jnp.linalg.norm(moments.curvature.inverse(step.free).solve(moments.scatter), axis=1) / moments.unit
-    return jnp.hypot(noise, step.change)
+    noise = xp.linalg.norm(moments.curvature.inverse(step.free).solve(moments.scatter), axis=1) / moments.unit
+    return xp.hypot(noise, step.change)
 
 
 def follow_targets(solution: Solution, constraints: Constraints, mean: PerFeature) -> PerFeature:

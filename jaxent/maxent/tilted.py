@@ -1,18 +1,32 @@
 """The exponential family as a target of the engine (Soize 2008, eqs. 7 and 14)."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
+from jaxent._base.compiling import compiled
 from jaxent._base.frozen import Frozen
+from jaxent._base.host import is_numpy
 from jaxent._base.trees import flatten, unflatten
 from jaxent._base.types import Scalar
-from jaxent.engine.state import Vectors
-from jaxent.engine.targets.layout import over_chains
-from jaxent.engine.targets.target import Target
+from jaxent.engine.cpu.tiles import tile_width
+from jaxent.engine.state import PerChain, Vectors
+from jaxent.engine.targets.target import Target, over_chains, with_gradient
 from jaxent.maxent.shapes import PerFeature
+
+T = TypeVar("T")
+
+_VALUES_A_CALL = 2**16
+_PULLED_POINTS = 128
+"""As many as the search for the regulariser needs."""
 
 
 class Tilted(Target):
@@ -31,7 +45,7 @@ class Tilted(Target):
 
     def at(self, multipliers: PerFeature) -> "Tilted":
         """The member of the family that has these multipliers."""
-        return eqx.tree_at(lambda law: law.multipliers, self, multipliers)
+        return dataclasses.replace(self, multipliers=multipliers)
 
     def named(self, vector: PerFeature) -> PyTree[Array]:
         """A vector with an entry for each multiplier, as a pytree like the features, without the regulariser's."""
@@ -54,11 +68,49 @@ class Tilted(Target):
         x, correction = self.space.place(u)
         return self.density_potential(x) + correction + self.multipliers[-1] * self._regulariser(u, correction)
 
+    def _values_and_base(self, u: Float[Array, " coordinates"]) -> tuple[PerFeature, Scalar]:
+        x, correction = self.space.place(u)
+        values = flatten((self.real_features(x), self._regulariser(u, correction)))
+        return values, self.potential(x).astype(u.dtype) + correction
+
+    def look(self, position: Vectors) -> "Sight":
+        if is_numpy():  # A call takes about as long as so many numbers do.
+            width = max(_VALUES_A_CALL // (len(self.multipliers) + self.space.size), _PULLED_POINTS)
+            return _in_pieces(functools.partial(_look, self), tile_width(width), position)
+        return Sight(*over_chains(self._values_and_base)(position), self.inside(position))
+
     def values(self, position: Vectors) -> Float[Array, "features chains"]:
-        """What each multiplier multiplies, for each chain."""
+        return self.look(position).values
 
-        def one(u: Float[Array, " coordinates"]) -> PerFeature:
-            x, correction = self.space.place(u)
-            return flatten((self.real_features(x), self._regulariser(u, correction)))
+    def pull(self, position: Vectors, weights: Float[Array, "features+1 chains"]) -> Vectors:
+        """The gradient of each chain's weighted sum of the values, and of the base's energy, which comes last."""
+        if is_numpy():
+            return _in_pieces(functools.partial(_pull, self), _PULLED_POINTS, position, weights)
+        size = len(position)
 
-        return over_chains(one)(position)
+        def weighted(both: Float[Array, " coordinates+features+1"]) -> Scalar:
+            return jnp.sum(jax.lax.stop_gradient(both[size:]) * flatten(self._values_and_base(both[:size])))
+
+        return with_gradient(weighted, jnp.concatenate([position, weights]))[1][:size]
+
+
+class Sight(NamedTuple):
+    """Of some points."""
+
+    values: Float[Array, "features chains"]
+    """What each multiplier multiplies."""
+    base: PerChain
+    """The energy without the multipliers' part."""
+    inside: Bool[Array, " chains"]
+
+
+_look = compiled("setup")(Tilted.look)
+_pull = compiled("setup")(Tilted.pull)
+
+
+def _in_pieces(program: Callable[..., T], width: int, *arrays: Float[Array, "rows chains"]) -> T:
+    """For a solver that runs in NumPy. Its points go through a program of one width, however many they are."""
+    count = arrays[0].shape[1]
+    pieces = [np.arange(start, start + width) for start in range(0, count, width)]
+    results = [program(*(np.take(array, piece, axis=1, mode="clip") for array in arrays)) for piece in pieces]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)

@@ -1,5 +1,6 @@
 """The solver's source of moments for a density: chains that stay warm from one iteration to the next."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -8,27 +9,31 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxent._base.chunks import Status, drive, not_started, uninterrupted
-from jaxent._base.compiling import compiled
-from jaxent._base.devices import on_cpu
+from jaxent._base.checks import is_traced
+from jaxent._base.compiling import compiled, rule
+from jaxent._base.control import Status, branch, drive, iterate, not_started
+from jaxent._base.host import as_rounded, hp, is_numpy, xp
 from jaxent._base.precision import matmul, root_mean_square
 from jaxent._base.sharding import device_count, distribute, to_one_device
+from jaxent._base.trees import pytree
 from jaxent._base.types import Count, Flag, Scalar
-from jaxent.engine.adaptation.hamiltonian import HamiltonianTuner
-from jaxent.engine.adaptation.initialization import Centres
+from jaxent.engine.adaptation.exploration import start_chains
 from jaxent.engine.adaptation.plans import filled_from
-from jaxent.engine.adaptation.schedule import WarmUp, first_spacing, settle
-from jaxent.engine.adaptation.window import Tuner
+from jaxent.engine.adaptation.schedule import Schedule, WarmUp, settle
+from jaxent.engine.adaptation.tuner import Tuner
+from jaxent.engine.driver import Driver
 from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.kernels.langevin import Langevin
-from jaxent.engine.loop import BLOCK_EVALUATIONS, CPU_BATCH, Walk, record
 from jaxent.engine.random import seed_from
-from jaxent.engine.state import Vectors, finite_or_zero
-from jaxent.engine.targets.target import Target
+from jaxent.engine.state import Chains
+from jaxent.engine.targets.target import check_start
+from jaxent.engine.window import Recorder, Stretch, Walk
 from jaxent.maxent import rays
 from jaxent.maxent.curvature import (
     LARGEST_DENSE,
@@ -68,29 +73,50 @@ _CHEAP_HESSIAN = 1e9
 _HESSIAN_SHARE = 6
 _MOST_DRAWS_A_FEATURE = 100
 """Beyond what is cheap, one state in so many goes into the Hessian, up to so many draws. It is then right to 10%."""
-
-
-def _batch() -> int:
-    """The states of each chain that are recorded at once."""
-    return CPU_BATCH if on_cpu() else BLOCK_EVALUATIONS
+_BATCH = 5
+"""The states of each chain whose features a program holds at once."""
+_FEW_ENTRIES = 2**17
+"""In a window. NumPy sums the features of so few states in about the time that the window took."""
 
 
 def least_states(features: int, chains: int) -> int:
     """States of each chain that give a Hessian good enough for a Newton step."""
-    return _batch() * math.ceil(max(_DRAWS_A_FEATURE * features, _FEWEST_DRAWS) / chains / _batch())
+    return _BATCH * math.ceil(max(_DRAWS_A_FEATURE * features, _FEWEST_DRAWS) / chains / _BATCH)
 
 
-class Warm(eqx.Module):
+def driver_of(law: Tilted, chains: int) -> Driver:
+    """Its program tunes the chains, takes the samples, and later makes the model's draws."""
+    return Driver.of(dataclasses.replace(law, mesh=None), Recorder(draws=True), chains)
+
+
+@pytree
+class Warm:
     """Chains under one member of the family. It is a `Source` of the solver."""
 
-    law: Tilted
+    driver: Driver
     walk: Walk
     tuner: Tuner
     relaxation_time: Scalar
     settled: Flag
     budget: Scalar
+    mesh: Mesh | None = eqx.field(static=True)
+    """Of the devices that share each sample."""
     scheme: Callable[[Tilted], Langevin] | None = None
     """Gives the kernel for each member, if the tuner does not."""
+
+    @classmethod
+    def scatter(cls, law: Tilted, settings: Adjusted, key: PRNGKeyArray, count: int) -> "Warm":
+        """Chains about the regulariser's centre, which is the start if the base needs none."""
+        driver = driver_of(law, count)
+        (walk, tuner, _), findings = start_chains(driver, settings, seed_from(key), (law.centre, law.width))
+        if not is_traced(findings):  # The start itself has been checked.
+            check_start(law, hp.asarray([True, True, True, findings[3]]), "features")
+        return cls(driver, walk, tuner, hp.float32(1), hp.bool_(False), hp.float32(_FIRST_BUDGET), law.mesh)
+
+    @property
+    def law(self) -> Tilted:
+        assert isinstance(self.driver.target, Tilted)
+        return self.driver.target
 
     @property
     def multipliers(self) -> PerFeature:
@@ -114,42 +140,50 @@ class Warm(eqx.Module):
         chains = self.walk.chains
         # Chains in a far well say nothing of the place where the targets lie, so look about the start too.
         start = self.law.centre[:, None] + self.law.width[:, None] * rays.standardised(chains)[0]
-        points = jnp.concatenate([chains.position, start, rays.ends(chains, rays.cast(chains))], axis=1)
-        offsets = self.law.values(points) - origin[:, None]
-        rounding = _SIGN_ROUNDING * jnp.finfo(offsets.dtype).eps * matmul(jnp.abs(directions), jnp.abs(offsets))
+        points = xp.concatenate([chains.position, start, rays.ends(chains, rays.cast(chains))], axis=1)
+        values, _, inside = self.law.look(points)
+        offsets = values - origin[:, None]
+        rounding = _SIGN_ROUNDING * xp.finfo(offsets.dtype).eps * matmul(xp.abs(directions), xp.abs(offsets))
         heights = matmul(directions, offsets) + rounding
-        return heights.min(1, where=self.law.inside(points)[None] & jnp.isfinite(heights), initial=jnp.inf)
+        return heights.min(1, where=inside[None] & xp.isfinite(heights), initial=xp.inf)
 
     def measure(self, multipliers: PerFeature, effort: Scalar) -> tuple["Warm", Moments]:
         """`effort` is the number of states to take from each chain."""
-        law, warm_up = _move(self, multipliers)
-        warm_up = settle(law, warm_up, False)
-        given, sums = _open_sums(law, warm_up, effort)
-        sums = uninterrupted(drive(_add_batch, given, sums, "fitting", False))
-        return to_one_device(_close_sums(self, given, warm_up, sums), law.mesh)
+        driver = dataclasses.replace(self.driver, target=self.law.at(multipliers))
+        walk = driver.refresh(self.walk)
+        if self.scheme is not None:
+            walk = walk._replace(kernel=_kernel_of(self.scheme, driver.target, walk.chains))
+        spacing = _first_spacing(self.settled, self.relaxation_time)
+        warm_up = settle(driver, WarmUp.start(walk, self.tuner, spacing=spacing, budget=self.budget), False, False)
 
+        copies = device_count(self.mesh)
+        sampler = driver
+        if self.mesh is not None:  # Each device takes a copy of the ensemble, and first lets it drift from the others.
+            spread = dataclasses.replace(driver.target, mesh=self.mesh)
+            sampler = Driver.of(spread, Recorder(tunes=False, draws=True), copies * walk.chains.count)
+        slots = sampler.slots(walk)
+        given, chains, totals = _open_sums(sampler.target, warm_up.walk.chains, warm_up.schedule, effort, slots=slots)
 
-@compiled("setup", "count")
-def scatter_chains(law: Tilted, kernel: Adjusted, key: PRNGKeyArray, count: int) -> Warm:
-    """Chains about the regulariser's centre, which is the start if the base needs none."""
-    centres = Centres(law.centre[:, None], law.width, jnp.zeros((), bool))
-    tuner, walk, _ = HamiltonianTuner.start(kernel, law, seed_from(key), count, centres)
-    one = jnp.ones((), jnp.float32)
-    return Warm(law, walk, tuner, one, jnp.zeros((), bool), _FIRST_BUDGET * one)
+        def add_window(state: _Sampling) -> _Sampling:
+            window = sampler.run(state.walk, state.totals.next)
+            return _Sampling(window.walk, _add_states(given, state.totals, window.positions))
+
+        sampled = drive(add_window, _Sampling(Walk.start(warm_up.walk.kernel, chains), totals), "fitting", False)
+        found = _close_sums(given, warm_up.schedule, sampled, self.budget, chains=walk.chains.count)
+        chains, settled, budget, moments = to_one_device(found, self.mesh)
+        walk = warm_up.walk._replace(chains=chains)
+        time = warm_up.schedule.relaxation_time
+        return Warm(driver, walk, warm_up.tuner, time, settled, budget, self.mesh, self.scheme), moments
 
 
 @compiled("setup")
-def _move(source: Warm, multipliers: PerFeature) -> tuple[Tilted, WarmUp]:
-    """The law with new multipliers, and the start of a warm-up under it."""
-    law = source.law.at(multipliers)
-    energy, gradient = law.evaluate(source.walk.chains.position)
-    walk = source.walk._replace(chains=source.walk.chains._replace(energy=energy, gradient=finite_or_zero(gradient)))
-    if source.scheme is not None:
-        walk = walk._replace(kernel=filled_from(source.scheme(law), walk.chains))
-    spacing = jnp.where(source.settled, jnp.ceil(_SNAPSHOT_SPACING * source.relaxation_time), 1).astype(jnp.int32)
-    return law, WarmUp.start(
-        walk, source.tuner, spacing=jnp.maximum(spacing, first_spacing(walk)), budget=source.budget
-    )
+def _kernel_of(scheme: Callable[[Tilted], Langevin], law: Tilted, chains: Chains) -> Langevin:
+    return filled_from(scheme(law), chains)
+
+
+@rule()
+def _first_spacing(settled: Flag, relaxation_time: Scalar) -> Count:
+    return xp.where(settled, xp.ceil(_SNAPSHOT_SPACING * relaxation_time), 1).astype(jnp.int32)
 
 
 _PerChain: TypeAlias = Float[Array, "features chains"]
@@ -164,9 +198,7 @@ class _Given(NamedTuple):
     """Features are summed as (value − centre) / scale, so float32 keeps the part that varies."""
     axes: Float[Array, "axes features"] | None
     """Along which the Hessian is summed, unless there are too many features."""
-    spacing: Count
     states: Count
-    skip: Count
 
 
 class _Spread(NamedTuple):
@@ -180,119 +212,137 @@ class _Spread(NamedTuple):
     states: Count
 
 
-class _Sums(NamedTuple):
-    walk: Walk
+class _Totals(NamedTuple):
     first: _PerChain
     """The sum of each chain's scaled features."""
     spread: _Spread
     states: Count
+    next: Stretch
     status: Status
 
 
-@compiled("setup")
-def _open_sums(law: Tilted, warm_up: WarmUp, effort: Scalar) -> tuple[_Given, _Sums]:
-    # Each device takes a copy of the ensemble, and first lets it drift apart from the others.
+class _Sampling(NamedTuple):
+    walk: Walk
+    totals: _Totals
+
+    @property
+    def status(self) -> Status:
+        return self.totals.status
+
+
+def _next_count(wanted: Count, slots: int) -> Count:
+    return xp.minimum(wanted + -wanted % _BATCH, slots // _BATCH * _BATCH)
+
+
+@rule("slots", accelerator=0)
+def _open_sums(
+    law: Tilted, pilot: Chains, schedule: Schedule, effort: Scalar, *, slots: int
+) -> tuple[_Given, Chains, _Totals]:
     copies = device_count(law.mesh)
-    settled = warm_up.walk.chains
-    if copies > 1:
-        settled = settled.take(jnp.arange(copies * settled.count) % settled.count)
-    walk = Walk.start(warm_up.walk.kernel, settled)
-    values = law.values(walk.chains.position)
-    features, chains = values.shape
-    zero = jnp.zeros((), jnp.int32)
+    values = law.values(pilot.position)
+    features, chains = len(values), copies * pilot.count
+    zero = xp.zeros((), jnp.int32)
     shape = (features,) * 2 if features <= LARGEST_DENSE else (least_states(features, chains), law.space.size, chains)
-    spacing = jnp.ceil(jnp.where(warm_up.settled, warm_up.relaxation_time / 2, 1)).astype(jnp.int32)
-    centre = values[:, 0] + jnp.mean(values - values[:, :1], axis=1)
-    states = jnp.ceil(effort / copies).astype(jnp.int32)
+    spacing = xp.ceil(xp.where(schedule.settled, schedule.relaxation_time / 2, 1)).astype(jnp.int32)
+    centre = values[:, 0] + xp.mean(values - values[:, :1], axis=1)
+    states = xp.ceil(effort / copies).astype(jnp.int32)
     deviations = values - centre[:, None]
     scale = unit_of(centre, root_mean_square(deviations, axis=1))
-    is_factored = features <= min(LARGEST_FACTORED, LARGEST_DENSE, warm_up.walk.chains.count // 2)
+    is_factored = features <= min(LARGEST_FACTORED, LARGEST_DENSE, pilot.count // 2)
     axes = principal_axes(deviations / scale[:, None]) if is_factored else None
-    given = _Given(law, centre, scale, axes, spacing, states, (_PARTING_STATES if copies > 1 else 0) * spacing)
-    zeros = jnp.zeros_like(values)
-    hessian = jnp.zeros(shape, values.dtype)
-    sums = _Sums(walk, zeros, _Spread(zeros[:, :3].T, hessian, zeros[:, 0], zero), zero, not_started())
-    return distribute(given, law.mesh), distribute(sums, law.mesh, chains)
+    zeros = xp.zeros((features, chains), values.dtype)
+    spread = _Spread(zeros[:, :3].T, xp.zeros(shape, values.dtype), zeros[:, 0], zero)
+    first = Stretch(_next_count(states, slots), spacing, (_PARTING_STATES if copies > 1 else 0) * spacing)
+    if copies > 1:
+        pilot = pilot.take(xp.arange(chains) % pilot.count)._replace(extra=None)
+    totals = _Totals(zeros, spread, zero, first, not_started())
+    return distribute(_Given(law, centre, scale, axes, states), law.mesh), *distribute(
+        (pilot, totals), law.mesh, chains
+    )
 
 
-def _position(law: Target, walk: Walk) -> Vectors:
-    return walk.chains.position
-
-
-def _add_batch(given: _Given, sums: _Sums) -> _Sums:
-    features, chains = sums.first.shape
-    skip = jnp.where(sums.states == 0, given.skip, 0)
-    walk, positions = record(given.law, sums.walk, _position, _batch(), spacing=given.spacing, skip=skip)
-
-    def scores(position: Vectors) -> _PerChain:
-        return (given.law.values(position) - given.centre[:, None]) / given.scale[:, None]
-
-    def add_to_means(first: _PerChain, spread: _Spread) -> tuple[_PerChain, _Spread]:
-        return jax.lax.scan(lambda total, position: (total + scores(position), None), first, positions)[0], spread
-
-    def add_to_all(first: _PerChain, spread: _Spread) -> tuple[_PerChain, _Spread]:
-        z = jax.lax.map(scores, positions)
-        powers = spread.powers + jnp.stack([jnp.sum(z**power, (0, 2)) for power in (1, 2, 3)])
-        # The chains keep an axis of their own, along which devices share them.
-        rows = z if given.axes is None else jnp.einsum("ai,sic->sac", given.axes, z, precision="highest")
-        if features <= LARGEST_DENSE:
-            hessian = spread.hessian + jnp.einsum("sic,sjc->ij", rows, rows, precision="highest")
-        else:
-            hessian = jax.lax.dynamic_update_slice_in_dim(spread.hessian, positions, spread.states, 0)
-        return first + z.sum(0), _Spread(powers, hessian, spread.along + rows.sum((0, 2)), spread.states + len(z))
-
+@rule(cpu=_FEW_ENTRIES, accelerator=0)
+def _add_states(given: _Given, totals: _Totals, positions: Float[Array, "slots coordinates chains"]) -> _Totals:
+    features, chains = totals.first.shape
+    count = totals.next.count
+    batch = int(count) if is_numpy() else _BATCH
     wanted: Count | int = least_states(features, chains)
     if features <= LARGEST_DENSE:
         affordable = int(_CHEAP_HESSIAN / features**2 / chains)
-        useful = jnp.minimum(given.states // _HESSIAN_SHARE, _MOST_DRAWS_A_FEATURE * features // chains)
-        wanted = jnp.maximum(max(wanted, affordable), useful)
-    first, spread = jax.lax.cond(sums.spread.states < wanted, add_to_all, add_to_means, sums.first, sums.spread)
-    count = sums.states + len(positions)
-    status = Status(count >= given.states, walk.evaluations, (count / given.states).astype(jnp.float32))
-    return _Sums(walk, first, spread, count, status)
+        useful = xp.minimum(given.states // _HESSIAN_SHARE, _MOST_DRAWS_A_FEATURE * features // chains)
+        wanted = xp.maximum(max(wanted, affordable), useful)
+
+    def add(number: Count, so_far: tuple[_PerChain, _Spread]) -> tuple[_PerChain, _Spread]:
+        first, spread = so_far
+        points = xp.take(positions, number * batch + np.arange(batch, dtype=np.int32), axis=0, mode="clip")
+        if is_numpy():
+            values = given.law.values(hp.concatenate(points, axis=1)).reshape(features, batch, chains).swapaxes(0, 1)
+        else:  # The chains keep an axis of their own, along which devices share them.
+            values = jax.lax.map(given.law.values, points)
+        z = (values - given.centre[None, :, None]) / given.scale[None, :, None]
+        return first + z.sum(0), branch(
+            spread.states < wanted, lambda: _widen(given, spread, points, z), lambda: spread
+        )
+
+    first, spread = iterate(add, (totals.first, totals.spread), count // batch)
+    states = totals.states + count
+    following = Stretch(_next_count(given.states - states, len(positions)), totals.next.spacing, 0 * count)
+    status = Status(states >= given.states, states.astype(jnp.float32) / given.states.astype(jnp.float32))
+    return distribute(_Totals(first, spread, states, following, status), given.law.mesh, chains)
 
 
-@compiled("setup")
-def _close_sums(old: Warm, given: _Given, warm_up: WarmUp, sums: _Sums) -> tuple[Warm, Moments]:
+def _widen(
+    given: _Given,
+    spread: _Spread,
+    points: Float[Array, "states coordinates chains"],
+    z: Float[Array, "states features chains"],
+) -> _Spread:
+    squares = z * z
+    powers = spread.powers + xp.stack([terms.sum((0, 2)) for terms in (z, squares, squares * z)])
+    rows = z if given.axes is None else matmul(given.axes[None], z)
+    if len(given.centre) <= LARGEST_DENSE:
+        hessian = spread.hessian + matmul(rows, rows.mT).sum(0)
+    else:
+        hessian = xp.concatenate([points, spread.hessian])[: len(spread.hessian)]
+    return _Spread(powers, hessian, spread.along + rows.sum((0, 2)), spread.states + len(z))
+
+
+@rule("chains", accelerator=0)
+def _close_sums(
+    given: _Given, schedule: Schedule, sampled: _Sampling, budget: Scalar, *, chains: int
+) -> tuple[Chains, Flag, Scalar, Moments]:
+    """The chains, whether they had settled, the budget for the next time, and the moments."""
+    walk, sums = sampled
     features, held = sums.first.shape
-    chains = warm_up.walk.chains.count
     dtype = sums.first.dtype
     means = sums.first.reshape(features, -1, chains).mean(1) / sums.states.astype(dtype)
     shift = means.mean(1)
     mean = given.centre + given.scale * shift
-    remainder = (given.centre - jax.lax.optimization_barrier(mean)) + given.scale * shift
+    remainder = (given.centre - as_rounded(mean)) + given.scale * shift
     spread = sums.spread
     count = spread.states.astype(dtype) * held
     first, second, third = spread.powers / count
-    deviation = given.scale * jnp.sqrt(jnp.maximum(second - first**2, 0))
+    deviation = given.scale * xp.sqrt(xp.maximum(second - first**2, 0))
     unit = unit_of(mean, deviation)
     to_units = given.scale / unit
     skewness = (third - 3 * first * second + 2 * first**3) * to_units**3 if given.law.has_jumps else 0 * unit
     scatter = (means - shift[:, None]) * to_units[:, None] / math.sqrt(chains * (chains - 1))
-    stderr = unit * jnp.linalg.norm(scatter, axis=1)
+    stderr = unit * xp.linalg.norm(scatter, axis=1)
     own = spread.along / count
     curvature: Curvature
     if given.axes is not None:
-        covariance = spread.hessian / count - jnp.outer(own, own)
+        covariance = spread.hessian / count - xp.outer(own, own)
         curvature = Factored.along(given.axes * to_units[None], covariance, mean, unit)
     elif features <= LARGEST_DENSE:
-        curvature = Dense((spread.hessian / count - jnp.outer(own, own)) * jnp.outer(to_units, to_units))
+        curvature = Dense((spread.hessian / count - xp.outer(own, own)) * xp.outer(to_units, to_units))
     else:
         curvature = Recomputed(given.law, spread.hessian, given.centre + given.scale * own, unit)
-        scatter = jnp.pad(scatter, ((0, 0), (0, -chains % _GROUPS))).reshape(features, _GROUPS, -1).sum(2)
-    tally = sums.walk.tally
+        scatter = xp.pad(scatter, ((0, 0), (0, -chains % _GROUPS))).reshape(features, _GROUPS, -1).sum(2)
+    tally = walk.tally
     seen = tally.trapped.sum() + _UNDEFINED_WEIGHT * tally.undefined.sum()
-    states = (sums.states * held).astype(jnp.float32)
-    allowed = jnp.maximum(_HARMLESS_TRAPS, _TRAPPED_SHARE * jnp.sqrt(states) * given.spacing.astype(jnp.float32))
-    settled = warm_up.settled & (seen <= allowed)
-    source = Warm(
-        given.law,
-        warm_up.walk._replace(chains=sums.walk.chains.take(jnp.arange(chains))),
-        warm_up.tuner,
-        warm_up.relaxation_time,
-        settled,
-        jnp.where(warm_up.settled, old.budget, 2 * old.budget),
-        old.scheme,
-    )
+    states = (sums.states * held).astype(xp.float32)
+    allowed = xp.maximum(_HARMLESS_TRAPS, _TRAPPED_SHARE * xp.sqrt(states) * xp.asarray(sums.next.spacing, xp.float32))
+    kept = walk.chains if held == chains else walk.chains.take(xp.arange(chains))
     moments = Moments(mean, unit, stderr, scatter, curvature, remainder, skewness, is_constant(mean, deviation))
-    return distribute((source, moments), given.law.mesh)
+    found = kept, schedule.settled & (seen <= allowed), xp.where(schedule.settled, budget, 2 * budget), moments
+    return distribute(found, given.law.mesh)

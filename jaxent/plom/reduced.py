@@ -14,15 +14,16 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxent._base.compiling import compiled
+from jaxent._base.host import hp, xp
 from jaxent._base.precision import matmul
 from jaxent._base.types import Count, Flag, Scalar
-from jaxent.engine.adaptation.warmup import discard
+from jaxent.engine.driver import Driver, discard
 from jaxent.engine.kernels.langevin import StormerVerlet
-from jaxent.engine.loop import Walk
 from jaxent.engine.random import gaussian, key_at, seed_from
 from jaxent.engine.state import Chains, PerChain, Seed, Vectors
 from jaxent.engine.targets.space import plain_space
 from jaxent.engine.targets.target import Target
+from jaxent.engine.window import Walk
 from jaxent.maxent.constraints import Constraints
 from jaxent.maxent.curvature import Identity, Moments
 from jaxent.maxent.solver import Settings, Solution, solve
@@ -128,7 +129,7 @@ class Replicas(eqx.Module):
     def lowest(
         self, directions: Float[Array, "directions moments"], origin: Float[Array, " moments"]
     ) -> Float[Array, " directions"]:
-        return jnp.full(len(directions), -jnp.inf, origin.dtype)
+        return xp.full(len(directions), -jnp.inf, origin.dtype)
 
     def reseed(self, key: PRNGKeyArray) -> "Replicas":
         return eqx.tree_at(lambda replicas: replicas.key, self, seed_from(key))
@@ -136,7 +137,7 @@ class Replicas(eqx.Module):
     def move(self) -> tuple["Replicas", Float[Array, "replicas rows dimensions"]]:
         """One spacing further, and the rows there."""
         target, walk = _as_walk(self)
-        return _from_walk(self, discard(target, walk, self.spacing, False))
+        return _from_walk(self, discard(Driver.plain(target, walk.chains.count), walk, self.spacing, False))
 
     def measure(self, multipliers: Float[Array, " moments"], effort: Scalar) -> tuple["Replicas", Moments]:
         """`effort` is the number of replicas to take from each chain."""
@@ -191,7 +192,7 @@ def first_state(
 
 def hold_moments(replicas: Replicas) -> Solution:
     """Find the multipliers under which replicas have the data's mean and covariance."""
-    zeros = np.zeros_like(replicas.multipliers)
+    zeros = hp.zeros_like(replicas.multipliers)
     settings = Settings(_TOLERANCE / float(replicas.law.moment_deviations().max()), 1.0, _MOST_EFFORT)
     start = replicas.measure(replicas.multipliers, jnp.ones(()))
-    return solve(Constraints(*jax.device_put((zeros, zeros, zeros > 0, zeros))), start, settings, inequalities=False)
+    return jax.device_put(solve(Constraints(zeros, zeros, zeros > 0, zeros), start, settings, inequalities=False))

@@ -19,11 +19,10 @@ from jaxent._base.errors import InputError
 from jaxent._base.gradients import constant
 from jaxent._base.sharding import Devices, mesh_of
 from jaxent._base.types import FilePath, Flag, Function
-from jaxent.engine.adaptation.warmup import default_chains, warm_up
-from jaxent.engine.ensemble import Ensemble
+from jaxent.engine.ensemble import warm_ensemble
 from jaxent.engine.estimators.annealing import Normaliser, log_normaliser
-from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.random import key_from, seed_from
+from jaxent.engine.sizes import default_chains
 from jaxent.engine.targets.laws import Law
 from jaxent.rare.direct import sample_directly
 from jaxent.rare.importance import Shifted, Sizes, find_design_points
@@ -174,8 +173,7 @@ def _on_device(
     sampler: Levels | Shifted
     with checkpointing(checkpoint, (problem, key, method, np.array([rtol, budget], np.float32), mesh)):
         if problem.vector is None:
-            walk, warm = warm_up(problem.target, Adjusted(), tuning, chains, None, progress)
-            ensemble = Ensemble(problem.target, walk, warm.relaxation_time)
+            ensemble, warm = warm_ensemble(problem.target, tuning, chains, progress)
             settled = warm.settled & ~warm.causes.is_coarse
         if method == "importance":
             normaliser = None if ensemble is None else log_normaliser(ensemble, normalising)

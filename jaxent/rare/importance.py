@@ -22,8 +22,7 @@ from jaxent.engine.estimators.annealing import Normaliser
 from jaxent.engine.random import white
 from jaxent.engine.state import PerChain, Vectors, finite_or_zero
 from jaxent.engine.targets.bridge import Reference, fit_reference
-from jaxent.engine.targets.layout import over_chains
-from jaxent.engine.targets.target import with_gradient
+from jaxent.engine.targets.target import over_chains, with_gradient
 from jaxent.rare.problem import Batch, Problem
 from jaxent.rare.replicates import LEAST_REPLICATES
 

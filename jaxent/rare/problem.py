@@ -18,10 +18,9 @@ from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
 from jaxent._base.types import Function, Scalar
 from jaxent.engine.targets.laws import Law, make_target
-from jaxent.engine.targets.layout import over_chains
 from jaxent.engine.targets.space import MOVING_SUPPORT, plain_space
 from jaxent.engine.targets.supports import sharp_supports
-from jaxent.engine.targets.target import Target
+from jaxent.engine.targets.target import Target, over_chains
 from jaxent.vectors.core import Vector
 
 

@@ -1,5 +1,6 @@
 """Independent estimates, repeated until their own spread says that their mean is close enough."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,8 +11,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxent._base.chunks import Status, drive, not_started, uninterrupted
 from jaxent._base.compiling import compiled
+from jaxent._base.control import Status, drive, not_started
 from jaxent._base.sharding import across, device_count, distribute, to_one_device
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.rare.problem import Batch, Problem, Sampler
@@ -20,8 +21,6 @@ LEAST_REPLICATES = 24
 """Fewer say too little about their spread."""
 _LARGEST_SHARE = 0.2
 """Of the sum of the estimates. If one has more, their variance is itself too uncertain to use."""
-_WORK = 32
-"""What a replicate counts for when a chunk of work is sized, in gradients of the ensemble."""
 
 
 class Plan(eqx.Module):
@@ -89,7 +88,7 @@ def replicate(
     """Repeat the `first` estimate. It counts against the budget, as do the evaluations `searched` and `probed`."""
     limits = jax.device_put(np.array([rtol, budget, searched], np.float32))
     plan, totals = _open_plan(problem, sampler, first, probed, key, limits, mesh)
-    totals = uninterrupted(drive(_add_replicates, plan, totals, "estimating", progress))
+    totals = drive(functools.partial(_add_replicates, plan), totals, "estimating", progress)
     return to_one_device((plan, totals), mesh)
 
 
@@ -115,6 +114,7 @@ def _open_plan(
     return distribute((Plan(problem, sampler, key, unit, rtol.astype(dtype), budget, round_cost, mesh), totals), mesh)
 
 
+@compiled("loop")
 def _add_replicates(plan: Plan, totals: Totals) -> Totals:
     def one(plan: Plan, number: Count) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         batch = plan.sampler.batch(plan.problem, jax.random.fold_in(plan.key, number))
@@ -137,4 +137,4 @@ def _add_replicates(plan: Plan, totals: Totals) -> Totals:
     nearness = jnp.nan_to_num(plan.rtol * totals.mean / totals.stderr) ** 2
     done = totals.meets(plan.rtol) | (totals.evaluations + plan.round_cost > plan.budget) | (totals.undefined > 0)
     fraction = jnp.maximum(spent, jnp.minimum(nearness, totals.replicates / LEAST_REPLICATES).astype(jnp.float32))
-    return totals._replace(status=Status(done, _WORK * totals.replicates.astype(jnp.float32), fraction))
+    return distribute(totals._replace(status=Status(done, fraction)), plan.mesh)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxent._base.compiling import compiled
 from jaxent._base.gradients import Moving, constant, with_slopes
 from jaxent._base.jumps import refuse_moving_jumps
 from jaxent._base.types import Count, Scalar
-from jaxent.engine.ensemble import INDEPENDENT_AFTER, Ensemble
-from jaxent.engine.loop import accumulate
-from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.ensemble import Ensemble
+from jaxent.engine.targets.target import over_chains
+from jaxent.engine.window import INDEPENDENT_AFTER, Stretch, accumulate
 from jaxent.rare.problem import Problem
 from jaxent.rare.replicates import Plan, Totals, failing
 
@@ -56,15 +57,13 @@ def _mean_energy_slope(
     _, total = accumulate(
         ensemble.target,
         ensemble.restart(key),
-        lambda seen: slope(moving.vector, seen.position),
-        count=states,
-        spacing=ensemble.transitions_in(1),
-        skip=ensemble.transitions_in(INDEPENDENT_AFTER),
+        lambda position, _: slope(moving.vector, position),
+        Stretch(states, ensemble.transitions_in(1), ensemble.transitions_in(INDEPENDENT_AFTER)),
     )
     return total / states.astype(moving.vector.dtype)
 
 
-@jax.jit
+@compiled("wide")
 def _slopes(given: _Given, moving: Moving) -> Float[Array, "1 parameters"]:
     plan, totals, ensemble = given
     _check_smooth(moving, plan.problem.target.space.origin())

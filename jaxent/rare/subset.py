@@ -16,14 +16,15 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxent._base.compiling import compiled
 from jaxent._base.resampling import systematic
+from jaxent._base.trees import pytree
 from jaxent._base.types import Count, Flag, Scalar
-from jaxent.engine.ensemble import INDEPENDENT_AFTER, Ensemble
+from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
-from jaxent.engine.loop import Walk, record
 from jaxent.engine.random import gaussian, seed_from, white
 from jaxent.engine.state import Chains, Info, choose
 from jaxent.engine.targets.target import Target
+from jaxent.engine.window import INDEPENDENT_AFTER, Stretch, Walk, record, whole_blocks
 from jaxent.rare.problem import Batch, Problem
 from jaxent.rare.replicates import LEAST_REPLICATES
 
@@ -49,6 +50,7 @@ _TUNING_RATE = 2
 """The change in the logarithm of the moves' size, for each unit by which the acceptance misses its aim."""
 
 
+@pytree
 class Confined(Kernel):
     """A move of a relative `size`, which is refused if it ends above the `level`. The chains' `extra` is their margin.
 
@@ -65,13 +67,20 @@ class Confined(Kernel):
     def evaluations(self) -> int:
         return 1 if self.moves is None else self.moves.evaluations
 
+    def for_a_loop(self) -> "Confined":
+        if self.moves is None or self.moves.strides is not None:
+            return self
+        return dataclasses.replace(
+            self, moves=dataclasses.replace(self.moves, step=self.size * self.moves.step).for_a_loop()
+        )
+
     def transition(self, target: Target, chains: Chains, key: PRNGKeyArray) -> tuple[Chains, Info]:
         if self.moves is None:
             noise = gaussian(key, chains.position.shape, chains.position.dtype, chains.first)
             end = chains._replace(position=jnp.sqrt(1 - self.size**2) * chains.position + self.size * noise)
             chance: Float[Array, " chains"] | int = 1
         else:
-            moves = dataclasses.replace(self.moves, step=self.size * self.moves.step)
+            moves = cast(GeneralisedHMC, self.for_a_loop().moves)
             start = moves.refresh(moves.redraw_threshold(chains, key), key)
             end, info = moves.propose_and_test(target, start)
             chains = chains._replace(velocity=-start.velocity)
@@ -122,7 +131,8 @@ def _descend(levels: Levels, problem: Problem, key: PRNGKeyArray, budget: ArrayL
     first = first._replace(extra=row + jnp.inf)  # Nothing has failed before the first level is drawn.
     spacing: Count | int = 1 if ensemble is None else ensemble.transitions_in(1)
     burn_in = 0 if ensemble is None else INDEPENDENT_AFTER * spacing
-    level_cost = jnp.asarray(STATES * spacing, jnp.float32) * count
+    in_blocks = lambda transitions: transitions if ensemble is None else whole_blocks(ensemble.walk.kernel, transitions)
+    level_cost = jnp.asarray(in_blocks(STATES * spacing), jnp.float32) * count
 
     def sample_level(state: _Descent) -> _Descent:
         levels = state.levels
@@ -140,7 +150,7 @@ def _descend(levels: Levels, problem: Problem, key: PRNGKeyArray, budget: ArrayL
             moves = cast(GeneralisedHMC, ensemble.walk.kernel)
             skip = jnp.where(index == 0, burn_in, 0)
         walk = Walk.start(Confined(moves, problem, threshold, levels.sizes[index]), chains)
-        walk, states = record(target, walk, lambda _, walk: walk.chains.arrays, STATES, spacing=spacing, skip=skip)
+        walk, states = record(target, walk, lambda walk: walk.chains.arrays, Stretch(STATES, spacing, skip))
         tally = state.tally + jnp.stack([walk.transitions.astype(jnp.float32) * count, walk.tally.undefined.sum()])
         if budget is not None and not levels.has_one_level:
             # A replicate costs what this run does, and two must be left.
@@ -149,7 +159,7 @@ def _descend(levels: Levels, problem: Problem, key: PRNGKeyArray, budget: ArrayL
         return _Descent(levels, states, index + 1, state.probability * inside.mean(), tally, done)
 
     states = jax.tree.map(lambda a: jnp.broadcast_to(a, (STATES, *a.shape)), first.arrays)
-    first_cost = level_cost + jnp.asarray(burn_in, jnp.float32) * count
+    first_cost = jnp.asarray(in_blocks(STATES * spacing + burn_in), jnp.float32) * count
     is_too_costly = jnp.zeros((), bool) if budget is None else first_cost > budget
     start = _Descent(levels, states, jnp.int32(0), jnp.ones((), dtype), jnp.zeros(2, jnp.float32), is_too_costly)
     if levels.has_one_level and (ensemble is None or budget is None):  # Then the chains were sized to fit the budget.

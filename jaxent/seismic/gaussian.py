@@ -16,11 +16,11 @@ from jaxent._base.trees import flatten, unflatten
 from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
 from jaxent.engine.kernels.mass import MassMatrix
-from jaxent.engine.loop import Walk
 from jaxent.engine.random import seed_from
 from jaxent.engine.state import Chains
 from jaxent.engine.targets.space import make_space
 from jaxent.engine.targets.target import freeze_potential
+from jaxent.engine.window import Walk
 from jaxent.maxent.report import Report
 from jaxent.maxent.solver import MOST_ITERATIONS, Verdict
 from jaxent.maxent.tilted import Tilted

@@ -10,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from jaxent._base.arrays import default_float
 from jaxent._base.checks import check_count, check_key
+from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.errors import InputError
 from jaxent._base.types import Numbers
@@ -54,7 +55,7 @@ def latin_hypercube(key: PRNGKeyArray, n: int, dimension: int) -> Float[Array, "
     return _latin(*_check(key, n, dimension))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@compiled("wide", "n", "dimension")
 def _latin(key: PRNGKeyArray, n: int, dimension: int) -> Float[Array, "n dimension"]:
     keys = jax.random.split(key)
     dtype = default_float()
@@ -107,7 +108,7 @@ def sobol(key: PRNGKeyArray, n: int, dimension: int) -> Float[Array, "n dimensio
     return _sobol(key, _directions(max((n - 1).bit_length(), 1), dimension), n)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled("wide", "n")
 def _sobol(key: PRNGKeyArray, directions: UInt32[Numbers, "bits dimension"], n: int) -> Float[Array, "n dimension"]:
     index = jnp.arange(n, dtype=jnp.uint32)[:, None]
     words = functools.reduce(jnp.bitwise_xor, (((index >> k) & 1) * row[None] for k, row in enumerate(directions)))

@@ -33,6 +33,20 @@ def test_an_equal_function_with_new_data_does_not_compile(compilations):
     assert not compilations
 
 
+@pytest.mark.parametrize("in_a_scan", [False, True])
+def test_the_data_of_a_jitted_function_are_not_compiled_in(in_a_scan, compilations):
+    def make(data):
+        inner = jax.jit(lambda x: jnp.sum(jnp.cos(x) * data))
+        function = (lambda x: jax.lax.map(inner, x[None])[0]) if in_a_scan else inner
+        return freeze(function, X, name="f")
+
+    first, second = (make(jax.device_put(np.full(3, value, np.float32))) for value in (1, 2))
+    assert float(call(first, X)) == pytest.approx(3 * np.cos(1))
+    compilations.clear()
+    assert float(call(second, X)) == pytest.approx(6 * np.cos(1))
+    assert not compilations
+
+
 def test_a_function_may_branch_on_a_plain_argument():
     assert freeze(lambda x, power: jnp.sum(x * 2 if power > 1 else x), X, (1.5,), name="f")(X) == 6
 

@@ -13,14 +13,16 @@ import pytest
 
 import jaxent
 from jaxent import marginals, maxent, rare, seismic, vectors
-from jaxent._base import checkpoints, chunks
+from jaxent._base import checkpoints
 
 START, TARGETS, RECORD = jnp.zeros(2), jnp.array([0.5, 2.0]), jnp.ones(50)
 PLANE = vectors.nataf([marginals.normal()] * 2)
 potential = lambda x: jnp.sum(x * x) / 2 + x[0] * x[1] / 2
 CALLS = {
-    "sample": lambda key, **more: jaxent.sample(potential, START, key=key, chains=301, draws=20, **more).draws,
-    "expect": lambda key, **more: jaxent.expect(jnp.square, potential, START, key=key, chains=301, **more).value,
+    "sample": lambda key, **more: jaxent.sample(potential, START, key=key, chains=301, draws=220, **more).draws,
+    "expect": lambda key, **more: (
+        jaxent.expect(jnp.square, potential, START, key=key, chains=301, rtol=0.005, **more).value
+    ),
     "fit": lambda key, **more: (
         maxent.fit(jnp.square, TARGETS, START, key=key, base=lambda x: x @ x / 2, **more).multipliers
     ),
@@ -28,19 +30,13 @@ CALLS = {
 }
 
 
-@pytest.fixture
-def short_chunks(monkeypatch):
-    for module, name in ((checkpoints, "INTERVAL"), (chunks, "CHUNK_SECONDS"), (chunks, "_FIRST_QUOTA")):
-        monkeypatch.setattr(module, name, 1e-9)
-
-
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.slow
-def test_any_file_that_a_run_leaves_resumes_it(key, name, tmp_path, short_chunks, monkeypatch):
+def test_any_file_that_a_run_leaves_resumes_it(key, name, tmp_path, monkeypatch):
     alone, copies, record = CALLS[name](key), [], checkpoints.Stage.record
 
-    def keep(stage, state):
-        record(stage, state)
+    def keep(stage, *state):
+        record(stage, *state)
         stage._journal.write()
         copies.append(shutil.copy(tmp_path / "run", tmp_path / str(len(copies))))
 
@@ -48,13 +44,13 @@ def test_any_file_that_a_run_leaves_resumes_it(key, name, tmp_path, short_chunks
         patch.setattr(checkpoints.Stage, "record", keep)
         np.testing.assert_array_equal(CALLS[name](key, checkpoint=tmp_path / "run"), alone)
     assert len(copies) > 3
-    calls, plain = itertools.count(), chunks._chunk
-    monkeypatch.setattr(chunks, "_chunk", lambda *arguments: (next(calls), plain(*arguments))[1])
+    calls = itertools.count()
+    monkeypatch.setattr(checkpoints.Stage, "record", lambda *arguments: (next(calls), record(*arguments))[1])
     for path in copies[:: len(copies) // 6 + 1]:
         np.testing.assert_array_equal(CALLS[name](key, checkpoint=path), alone)
     before = next(calls)
     np.testing.assert_array_equal(CALLS[name](key, checkpoint=copies[-1]), alone)
-    assert next(calls) - before <= 5  # The work is not done again.
+    assert next(calls) - before == 1  # The work is not done again.
     with pytest.raises(jaxent.InputError, match="another call"):
         CALLS[name](jax.random.fold_in(key, 1), checkpoint=tmp_path / "run")
 
@@ -63,16 +59,15 @@ def test_any_file_that_a_run_leaves_resumes_it(key, name, tmp_path, short_chunks
 def test_a_killed_process_resumes(tmp_path):
     program = """
 import os, signal, sys, jax, jax.numpy as jnp, jaxent
-from jaxent._base import checkpoints, chunks
-chunks.CHUNK_SECONDS = chunks._FIRST_QUOTA = 1e-9
-def record(stage, state, plain=checkpoints.Stage.record):
-    plain(stage, state)
-    if getattr(state, "filled", 0) >= 5:
+from jaxent._base import checkpoints
+def record(stage, state, outputs=(), plain=checkpoints.Stage.record):
+    plain(stage, state, outputs)
+    if len(outputs) == 2:
         stage._journal.write()
         os.kill(os.getpid(), signal.SIGTERM)
 checkpoints.Stage.record = record
 potential = lambda x: jnp.sum(x * x) / 2 + x[0] * x[1] / 2
-jaxent.sample(potential, jnp.zeros(2), key=jax.random.key(0), chains=301, draws=20, checkpoint=sys.argv[1])
+jaxent.sample(potential, jnp.zeros(2), key=jax.random.key(0), chains=301, draws=220, checkpoint=sys.argv[1])
 """
     assert subprocess.run([sys.executable, "-c", program, tmp_path / "run"]).returncode == -signal.SIGTERM
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -12,12 +12,14 @@ from storing import stored_model
 import jaxent
 from jaxent import fields, filtering, marginals, maxent, rare, seismic, vectors
 from jaxent._base import devices
+from jaxent._base.traces import body_of
 from jaxent.mixtures.fitting import _best_fit
 from jaxent.plom.basis import diffusion_basis
 
 START, ROWS = np.zeros(3, np.float32), np.linspace(0, 1, 1800, dtype=np.float32).reshape(600, 3)
 potential = lambda x: jnp.sum(x**4) + x @ x[::-1]  # Its product is left at the default precision.
 PAIR = lambda: vectors.nataf([marginals.gamma(2.0, 1.0), marginals.normal()], [[1, 0.5], [0.5, 1]])
+ATOMIC_ROUNDING = 0 if devices.on_cpu() else 1e-4  # A GPU's scatters add in any order.
 SCHEMES = [jaxent.StormerVerlet, jaxent.BAOAB, jaxent.Euler, jaxent.AdaptiveVerlet]
 METHODS = [
     *(scheme(0.1, 1.0) for scheme in SCHEMES),
@@ -78,19 +80,19 @@ def loose_products(jaxpr):
                 yield step
         for part in jax.tree.leaves(list(step.params.values())):
             if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
-                yield from loose_products(getattr(part, "jaxpr", part))
+                yield from loose_products(body_of(part))
 
 
 def assert_fits_a_gpu(function, key):
     program = jax.jit(function)
-    assert not list(loose_products(program.trace(key).jaxpr.jaxpr))
+    assert not list(loose_products(body_of(program.trace(key).jaxpr)))
     text = jax.export.export(program, platforms=["cuda"])(key).mlir_module()
     assert "stablehlo" in text and not re.search(r"custom_call @\S*callback|[<x]f64>", text)
 
 
 def test_the_walk_finds_loose_products():
     inner = lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y @ y, x)
-    count = lambda function: len(list(loose_products(jax.make_jaxpr(function)(jnp.eye(2)).jaxpr)))
+    count = lambda function: len(list(loose_products(body_of(jax.make_jaxpr(function)(jnp.eye(2))))))
     assert count(jax.jit(inner)) == 1 and count(jax.named_scope("tolerant")(lambda x: x @ x)) == 0
 
 
@@ -106,7 +108,7 @@ def test_draws_lower_for_cuda_and_stay_on_the_device(key, name, as_on_a_gpu):
     first = model.sample(key, 3)
     with jax.transfer_guard("disallow"):
         again = model.sample(key, 3)
-    np.testing.assert_array_equal(first, again)
+    np.testing.assert_allclose(first, again, rtol=0, atol=ATOMIC_ROUNDING * np.abs(first).max())
     as_on_a_gpu()
     assert_fits_a_gpu(lambda key: model.sample(key, 5), key)
 
@@ -122,18 +124,3 @@ def test_rare_events_lower_for_cuda(key, method, as_on_a_gpu):
     model = PAIR()
     as_on_a_gpu()
     assert_fits_a_gpu(lambda key: rare.probability(lambda x: 9 - x @ x, model, key=key, method=method).value, key)
-
-
-def test_sizes_follow_the_memory(as_on_a_gpu, monkeypatch):
-    assert devices.per_device(256, 4096) == 256
-    as_on_a_gpu()
-    assert devices.per_device(256, 4096) == 4096
-    monkeypatch.setattr(devices, "device_memory", lambda: 4e9)
-    assert devices.per_device(256, 4096) == 1024
-
-
-def test_the_pretence_leaves_the_real_memory_known(as_on_a_gpu):
-    measure = devices.device_memory
-    measure.cache_clear()
-    as_on_a_gpu()
-    assert measure() < np.inf

@@ -7,8 +7,14 @@ import pytest
 from statistics_ import assert_mean
 
 import jaxent
-from benchmarks.gpu.programs import PROGRAMS, as_on_a_gpu, block_of_steps, sampling
+from benchmarks.gpu.eager import recording
+from benchmarks.gpu.potentials import ring
+from benchmarks.gpu.programs import PROGRAMS, START, as_on_a_gpu, expectation, sampling
 from benchmarks.gpu.waits import count_waits
+from jaxent.engine.adaptation.plans import at_start
+from jaxent.engine.random import seed_from
+from jaxent.engine.targets.laws import make_target
+from jaxent.engine.window import BLOCK_EVALUATIONS, Walk, advance, block_length
 
 SLOW = ("maxent.fit", "plom, drawing", "fields.langevin, drawing", "rare.probability, a potential")
 
@@ -28,7 +34,7 @@ def test_a_whole_call(key, name):
     call = PROGRAMS[name]()
     with as_on_a_gpu():
         (gradients, _), waits = count_waits(call, key)
-    assert 0 < waits <= 0.25 * float(gradients)
+    assert 0 < waits <= (0.1 if name.startswith(("sample", "expect")) else 0.25) * float(gradients)
 
 
 @pytest.mark.slow
@@ -44,10 +50,22 @@ def test_while_sampling_with_every_state_kept(key, options):
 
 
 @pytest.mark.parametrize("method", [jaxent.Adjusted(), jaxent.StormerVerlet(0.1, 2.0), jaxent.RandomWalk(0.3)])
-def test_never_inside_a_block(key, method):
+def test_once_a_block(key, method):
+    def move(key, blocks):
+        walk = Walk.start(method.kernel(target), at_start(target, seed_from(key), 64))
+        return advance(target, walk, jnp.int32(blocks * block_length(walk.kernel)))
+
     with as_on_a_gpu():
-        (_, walk), waits = count_waits(block_of_steps(method, 40), key)
-    assert waits == 0 and walk.evaluations == 40
+        target = make_target(ring, START, (), None)
+        walk, waits = count_waits(lambda key: move(key, 3), key)
+    assert waits == 3 + 1 and walk.evaluations == 3 * BLOCK_EVALUATIONS
+
+
+@pytest.mark.parametrize("call", [sampling(), expectation()], ids=["sample", "expect"])
+def test_an_eager_call(key, call):
+    with as_on_a_gpu(), recording(counts_waits=True) as programs:
+        gradients, _ = call(key)
+    assert 0 < sum(program.waits for program in programs) <= 0.1 * float(gradients)
 
 
 @pytest.mark.slow

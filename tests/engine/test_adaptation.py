@@ -1,43 +1,72 @@
 """Each rule of the warm-up, against what is known for a Gaussian."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal, stats
 
 import jaxent
-from jaxent.engine.adaptation.damping import largest_width
-from jaxent.engine.adaptation.mass_matrix import MassMatrixRule
-from jaxent.engine.adaptation.window import Window
-from jaxent.engine.diagnostics.mixing import measure_mixing
+from jaxent._base.compiling import rule
+from jaxent._base.host import in_numpy
+from jaxent.engine.adaptation import mass_matrix
+from jaxent.engine.diagnostics.mixing import judge_mixing, lagged_products
 from jaxent.engine.kernels.mass import MassMatrix
 from jaxent.engine.targets.space import make_space
 from jaxent.engine.targets.target import Target, freeze_potential
+from jaxent.engine.window import Window
 
 
-def test_the_mass_matrix_is_a_gaussians_covariance_from_any_ensemble(seed):
+@pytest.fixture(params=["in NumPy", "traced"])
+def apply(request):
+    """Each rule is written once, and must give the same either way."""
+    return lambda function, *arrays: (rule() if request.param == "in NumPy" else jax.jit)(function)(*arrays)
+
+
+def whiten(kind, positions, gradients):
+    mass = MassMatrix.from_diagonal(np.ones(positions.shape[1], np.float32), kind)
+    window = Window(None, positions, positions[:, 0], gradients, None, None)
+    spreads = mass_matrix.measure_spreads(mass, window, mass_matrix.LEAST_PRODUCT)
+    return mass_matrix.whiten(mass, spreads, window, mass_matrix.LEAST_PRODUCT, False)
+
+
+def test_the_mass_matrix_is_a_gaussians_covariance_from_any_ensemble(apply, seed):
     root = stats.ortho_group.rvs(5, random_state=seed) * [3, 2, 1, 0.5, 0.2]
-    covariance = root @ root.T
     positions = np.random.default_rng(seed).uniform(2, 5, (2, 5, 40))  # Nothing like the law.
-    window = Window(None, jnp.float32(positions), None, jnp.float32(np.linalg.solve(covariance, positions)))
-    mass, curvature, stable = jax.jit(MassMatrixRule().update, static_argnums=2)(
-        MassMatrix.from_diagonal(jnp.ones(5), "dense"), window, False
+    gradients = np.linalg.solve(root @ root.T, positions)
+    (mass, curvature, _), stable = apply(
+        functools.partial(whiten, "dense"), np.float32(positions), np.float32(gradients)
     )
-    factor = np.asarray(mass.push(jnp.eye(5)), float)
-    whitened = np.linalg.solve(root, factor)
+    whitened = np.linalg.solve(root, np.asarray(mass.push(jnp.eye(5)), float))
     assert mass.coupled and not stable and curvature == 0
     np.testing.assert_allclose(np.linalg.svd(whitened)[1], 1, rtol=0.05)
 
 
-@pytest.mark.parametrize("width", [1, 6])
-def test_a_wide_axis_is_found_and_chance_makes_none(seed, width):
-    """Among 1,000 coordinates, the widest axis of 600 standard normal draws has a deviation of 2.3."""
+@given(st.integers(0, 2**31), st.integers(2, 12), st.floats(0.01, 1.5))
+def test_no_coupling_that_would_pay_is_skipped(seed, size, unevenness):
     random = np.random.default_rng(seed)
-    draws = random.standard_normal((1000, 600))
-    draws += (width - 1) * draws.mean(0, keepdims=True)
-    found = jax.jit(largest_width)(MassMatrix.from_diagonal(jnp.ones(1000), "diagonal"), jnp.float32(draws))
-    assert found == pytest.approx(width, rel=0.25)
+    roots = (stats.ortho_group.rvs(size, random_state=random) * random.lognormal(0, unevenness, size) for _ in range(2))
+    x, g = (root @ root.T for root in roots)
+    with in_numpy():
+        assert mass_matrix._most_gain(x, g) >= 0.999 * mass_matrix._gain(mass_matrix._balance(x, g, 0)[0])
+
+
+@pytest.mark.parametrize("width", [1, 6])
+def test_a_wide_axis_is_found_and_chance_makes_none(apply, seed, width):
+    """Among 1,000 coordinates, the widest axis of 600 standard normal draws has a deviation of 2.3."""
+    noise = np.random.default_rng(seed).standard_normal((1, 1000, 600), np.float32)
+    draws, gradients = (noise + (factor - 1) * noise.mean(1, keepdims=True) for factor in (width, 1 / width))
+    assert apply(functools.partial(whiten, "diagonal"), draws, gradients)[0].width == pytest.approx(width, rel=0.25)
+    coupled = apply(functools.partial(whiten, "low-rank"), draws, gradients)[0]
+    assert coupled.mass.coupled == (width > 1) and coupled.width == pytest.approx(1, rel=0.25)
+
+
+def measure_mixing(positions, energies):
+    return judge_mixing(lagged_products(positions, energies), energies.shape[1])
 
 
 def autoregressive(seed, correlation, size, chains):
@@ -46,8 +75,8 @@ def autoregressive(seed, correlation, size, chains):
     return series[:, :-1], series[:, -1]
 
 
-def test_mixing_is_measured_as_the_closed_form_gives_it(seed):
-    quick, slow = (jax.jit(measure_mixing)(*autoregressive(seed, share, 3, 4000)) for share in (0.5, 0.9))
+def test_mixing_is_measured_as_the_closed_form_gives_it(apply, seed):
+    quick, slow = (apply(measure_mixing, *autoregressive(seed, share, 3, 4000)) for share in (0.5, 0.9))
     assert not quick.slow and slow.slow
     assert quick.relaxation_time == pytest.approx(-1 / np.log(0.5), rel=0.15)
     assert slow.relaxation_time == pytest.approx(-1 / np.log(0.9), rel=0.15)

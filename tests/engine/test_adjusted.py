@@ -12,11 +12,11 @@ from statistics_ import assert_follows, assert_mean
 import jaxent
 from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
 from jaxent.engine.kernels.mass import MassMatrix
-from jaxent.engine.loop import Walk, advance
 from jaxent.engine.random import seed_from
 from jaxent.engine.state import Chains
 from jaxent.engine.targets.space import make_space
 from jaxent.engine.targets.target import Target, freeze_potential
+from jaxent.engine.window import Walk, advance
 
 COUNT = 40_000
 

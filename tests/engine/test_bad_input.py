@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from engine_targets import family, settings
 from scipy import stats
-from statistics_ import assert_follows
+from statistics_ import assert_chain_mean, assert_follows
 
 import jaxent
 
@@ -35,6 +35,24 @@ REFUSED = {
 def test_refused(key, message):
     with pytest.raises(jaxent.InputError, match=message):
         jaxent.sample(**{"potential": family, "init": ZERO, "key": key, "args": settings()} | REFUSED[message]())
+
+
+@pytest.mark.parametrize("method", [None, jaxent.BAOAB(0.1, 1.0), jaxent.Tempered()])
+def test_a_gradient_that_is_nan_everywhere_is_refused_and_the_advice_works(key, method):
+    apart = lambda x: jnp.linalg.norm(x[:, None] - x[None], axis=-1)
+    start = np.eye(3, dtype=np.float32)
+    with pytest.raises(jaxent.InputError, match=r"gradient of `potential` is NaN.*x\[0, 0\].*masked out"):
+        jaxent.sample(lambda x: jnp.sum(jnp.triu(apart(x), 1)) + jnp.sum(x**2), start, key=key, method=method)
+    if method is None:
+        first, second = np.triu_indices(3, 1)
+        mended = lambda x: jnp.linalg.norm(x[first] - x[second], axis=-1).sum() + jnp.sum(x**2)
+        assert jaxent.sample(mended, start, key=key, chains=64).report.converged
+
+
+@pytest.mark.parametrize("method", [None, jaxent.BAOAB(0.1, 1.0)])
+def test_a_gradient_that_is_nan_at_the_start_alone_does_no_harm(key, method):
+    run = jaxent.sample(jnp.linalg.norm, np.zeros(2, np.float32), key=key, chains=256, method=method)
+    assert_chain_mean(np.linalg.norm(run.draws, axis=-1), 2, slack=0 if method is None else 0.02)
 
 
 def test_a_gradient_of_draws_is_refused(key):

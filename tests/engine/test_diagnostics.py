@@ -1,11 +1,12 @@
-import functools
 import warnings
 
 import jax
 import numpy as np
 import pytest
 from scipy import signal
+from statistics_ import assert_within
 
+from jaxent._base.compiling import rule
 from jaxent.engine.diagnostics import convergence
 
 with warnings.catch_warnings():
@@ -13,14 +14,14 @@ with warnings.catch_warnings():
     import arviz
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def summarise(draws, superchain):
-    """From sums that grow in uneven batches, as they do in a run."""
-    length = len(draws)
-    batches = [convergence.HalfSums.of(draws[start : start + 301], length, start) for start in range(0, length, 301)]
-    sums = jax.tree.map(lambda *parts: sum(parts), *batches)
-    few = draws.shape[-1] < convergence.MANY_CHAINS
-    return convergence.summarise(sums, length, superchain, draws if few else None)
+@pytest.fixture(params=["in NumPy", "traced"])
+def summarise(request):
+    judge = (
+        rule()(convergence.judge_series)
+        if request.param == "in NumPy"
+        else jax.jit(convergence.judge_series, static_argnums=1)
+    )
+    return lambda draws, superchain: judge(draws[..., None], superchain)
 
 
 def autoregressive(seed, correlation, chains, draws):
@@ -29,22 +30,26 @@ def autoregressive(seed, correlation, chains, draws):
 
 
 @pytest.mark.parametrize(("correlation", "shift"), [(0.0, 0.0), (0.8, 0.0), (-0.3, 0.0), (0.5, 0.5)])
-def test_agreement_with_arviz(seed, correlation, shift):
+def test_agreement_with_arviz(summarise, seed, correlation, shift):
     x = autoregressive(seed, correlation, 8, 2000)
     x[0] += shift
-    rhat, ess, _ = summarise(x.T[:, None], 1)
+    rhat, ess, _ = summarise(x, 1)
     assert rhat[0] == pytest.approx(arviz.rhat(x, method="split"), abs=1e-3)  # Ours leaves out a factor (n − 1)/n.
-    assert ess[0] == pytest.approx(arviz.ess(x, method="mean"), rel=0.02)
+    # To the autocorrelation time, ArviZ adds the first correlation beyond Geyer's sum. That is noise of this size.
+    time = x.size / arviz.ess(x, method="mean")
+    assert_within(
+        x.size / ess[0], time, np.sqrt((1 + correlation**2) / (1 - correlation**2) / x.size), slack=time / 500
+    )
 
 
-def test_many_short_chains_have_the_closed_form_size(seed):
-    rhat, ess, drift = summarise(autoregressive(seed, 0.5, 2048, 100).T[:, None], 8)
+def test_many_short_chains_have_the_closed_form_size(summarise, seed):
+    rhat, ess, drift = summarise(autoregressive(seed, 0.5, 2048, 100), 8)
     assert ess[0] == pytest.approx(2048 * 100 / 3, rel=0.2)
     assert rhat[0] < 1.01 and drift[0] < 4.5
 
 
-def test_nested_rhat_sees_superchains_that_remember_their_ancestor(seed):
+def test_nested_rhat_sees_superchains_that_remember_their_ancestor(summarise, seed):
     x = autoregressive(seed, 0.0, 2048, 1)
-    assert summarise(x.T[:, None], 128)[0][0] < 1.02
+    assert summarise(x, 128)[0][0] < 1.02
     x += np.repeat(np.linspace(-1, 1, 16), 128)[:, None]
-    assert summarise(x.T[:, None], 128)[0][0] > 1.1
+    assert summarise(x, 128)[0][0] > 1.1

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxent._base.traces import operations
-from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.target import over_chains
 
 SIZE, CHAINS = 6, 24
 MATRIX = np.linspace(-1, 1, SIZE * SIZE, dtype=np.float32).reshape(SIZE, SIZE) ** 3

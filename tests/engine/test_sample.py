@@ -1,15 +1,14 @@
-import signal
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from engine_targets import family, quartic_moment, settings
 from scipy import stats
-from statistics_ import assert_chain_mean, assert_follows, assert_mean
+from statistics_ import assert_chain_mean, assert_follows, assert_mean, assert_within
 
 import jaxent
-from jaxent._base import chunks, progress
+from jaxent._base import progress
 
 ZERO = np.zeros(4, np.float32)
 
@@ -102,25 +101,47 @@ def test_under_jit_and_vmap_a_failure_sets_the_flag(key):
     assert_chain_mean(draws[1], 5)
 
 
+@pytest.mark.slow
+def test_under_jit_the_same_rules_take_the_same_decisions(key):
+    root = np.diag([1, 10, 100, 1000]) @ stats.ortho_group.rvs(4, random_state=0)
+    eager, traced = (
+        call(key) for call in (lambda key: sample(key, root=root), jax.jit(lambda key: sample(key, root=root)))
+    )
+    assert abs(eager.report.gradients / traced.report.gradients - 1) < 0.1
+    assert_chain_mean((np.asarray(traced.draws) @ root.T) ** 2, 1)
+
+
+def test_an_equinox_network_is_a_point(key):
+    network = eqx.nn.Sequential([eqx.nn.MLP(2, 1, 2, 1, key=key), eqx.nn.Dropout(inference=True)])
+    arrays = lambda network: jax.tree.leaves(eqx.filter(network, eqx.is_array))
+    prior = lambda network: sum(jnp.sum(leaf**2) for leaf in arrays(network)) / 2
+    output = lambda network: network(jnp.ones(2))[0] ** 2
+    run = jaxent.sample(prior, network, key=key, chains=256, draws=30).extend(10)
+    # Each hidden unit is the positive part of a normal number of variance 3.
+    assert_chain_mean(eqx.filter_vmap(eqx.filter_vmap(output))(run.draws), 2 * 3 / 2 + 1)
+    assert len(run.summary()) == 9 and "Converged" in str(run)
+    found = jaxent.expect(output, prior, network, key=key, rtol=0.03)
+    assert_within(found.value, 4, found.stderr)
+
+
 def test_extending_gives_the_longer_run(key):
     short = jaxent.sample(family, ZERO, key=key, args=settings(), draws=60)
     np.testing.assert_array_equal(short.extend(40).draws, sample(key).draws)
 
 
-def test_ctrl_c_keeps_the_finished_chunks(key, monkeypatch):
-    whole = sample(key)
+def test_ctrl_c_keeps_the_finished_windows(key, monkeypatch):
+    sample = lambda: jaxent.sample(family, ZERO, key=key, args=settings(), draws=250)
 
     def interrupt(bar, fraction):
-        if bar._label == "sampling":
+        if bar._label == "sampling" and fraction > 0:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.warns(jaxent.ConvergenceWarning, match="interrupted"):
-        patch.setattr(chunks, "_FIRST_QUOTA", 20.0)
         patch.setattr(progress.Bar, "update", interrupt)
-        part = sample(key)
+        part = sample()
     kept = part.draws.shape[1]
-    assert 0 < kept < 100
-    np.testing.assert_array_equal(part.extend(100 - kept).draws, whole.draws)
+    assert 0 < kept < 250
+    np.testing.assert_array_equal(part.extend(250 - kept).draws, sample().draws)
 
 
 def test_a_numpyro_model_works_as_it_is(key):
@@ -145,24 +166,6 @@ def test_the_warm_up_reaches_the_tails_of_a_banana(key):
     banana = lambda x: x[0] ** 2 / 2 + 2 * (x[1] - x[0] ** 2 / 2) ** 2
     runs = [jaxent.sample(banana, ZERO[:2], key=one, chains=256, draws=1) for one in jax.random.split(key, 200)]
     assert_mean([np.mean(np.asarray(run.draws[:, 0]) ** 2, 0) for run in runs], [1, 1])
-
-
-def test_a_signal_during_a_chunk_loses_no_draw(key, monkeypatch, request):
-    """The draws are written in place, so the state before the chunk is gone."""
-    whole, plain = sample(key), chunks._chunk
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores Ctrl-C.
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-
-    def interrupted(kind, round_, *arguments):
-        state = plain(kind, round_, *arguments)
-        if hasattr(state, "room"):
-            signal.raise_signal(signal.SIGINT)
-        return state
-
-    monkeypatch.setattr(chunks, "_chunk", interrupted)
-    with pytest.warns(jaxent.ConvergenceWarning, match="interrupted"):
-        part = sample(key)
-    np.testing.assert_array_equal(part.draws, whole.draws[:, : part.draws.shape[1]])
 
 
 def test_extending_by_a_few_draws_leaves_the_first_run_whole(key):

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -198,8 +196,7 @@ def test_the_step_shrinks_until_a_narrow_smoothing_no_longer_scatters_the_chains
 
     def settle(*arguments):
         found = schedule.settle(*arguments)
-        settled = next(verdicts, found.settled)
-        return SimpleNamespace(walk=found.walk, relaxation_time=found.relaxation_time, settled=settled)
+        return found._replace(schedule=found.schedule._replace(settled=next(verdicts, found.schedule.settled)))
 
     monkeypatch.setattr("jaxent.fields.trials.settle", settle)
     support = jaxent.Smoothed(jaxent.Positive(), 1e5)

@@ -10,7 +10,6 @@ from storing import stored_model
 
 import jaxent
 from jaxent import maxent
-from jaxent.engine import ensemble
 
 NAMES = ("x", "x2", "x3", "x4", "abs", "log", "log1m", "again")
 
@@ -71,11 +70,12 @@ def test_two_humps_against_quadrature(key):
     assert all(f" {name} " in str(report) for name in truth)
 
 
-def test_requests_of_different_sizes_share_one_loop(key, monkeypatch):
-    model, traces, add_block = stored_model("maxent"), [], ensemble._add_block
-    monkeypatch.setattr(ensemble, "_add_block", lambda *state: traces.append(1) or add_block(*state))
-    few, many = model.sample(key, 3), model.sample(key, 1000)
-    assert (len(few), len(many), len(traces)) == (3, 1000, 1)
+def test_requests_of_different_sizes_share_one_loop(key, compilations):
+    model = stored_model("maxent")
+    few = model.sample(key, 3)
+    compilations.clear()
+    many = model.sample(key, 100_000)
+    assert (len(few), len(many)) == (3, 100_000) and "_window" not in compilations
     np.testing.assert_allclose(few, many[:3], rtol=1e-5)
 
 

@@ -79,6 +79,6 @@ def test_chains_in_a_far_well_do_not_prove_targets_impossible(key):
     base, features = (freeze(function, space.start, name="function") for function in (jnp.sum, jnp.copy))
     law = Tilted(base, space, features, jnp.array([0.0, 1.0]), one, one)
     position = -20 + 1e-3 * jax.random.normal(key, (1, 64))
-    source = warm.scatter_chains(law, jaxent.Adjusted(), key, 64)
+    source = warm.Warm.scatter(law, jaxent.Adjusted(), key, 64)
     source = eqx.tree_at(lambda source: source.walk.chains.position, source, position)
     assert source.lowest(jnp.array([[-1.0, 0.0]]), jnp.array([1.0, 0.0])) < 0

@@ -1,7 +1,7 @@
 """Many points go downhill at once, each by its own limited-memory BFGS iteration.
 
 Every iteration costs each point one evaluation: a refused step is shortened in the next iteration, and not in a line
-search of its own. So the points stay in step, and a block of iterations is a pure scan. The updates are normalised,
+search of its own. So the points stay in step, and share each call of the potential. The updates are normalised,
 because on a steep wall the square of a gradient overflows float32.
 
 What goes down is the mean energy at two places, which lie on either side of the point by the law's width. The energy
@@ -11,19 +11,22 @@ References:
     Nocedal and Wright (2006), "Numerical optimization", algorithm 7.4: the two-loop recursion.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
-from jaxent._base.devices import on_cpu
+from jaxent._base.compiling import NUMPY_ENTRIES, rule
+from jaxent._base.control import until
+from jaxent._base.host import xp
 from jaxent._base.precision import root_mean_square
 from jaxent._base.types import Count, Flag
-from jaxent.engine.loop import BLOCK_EVALUATIONS
+from jaxent.engine.driver import Probe
 from jaxent.engine.state import PerChain, Vectors, finite_or_zero
-from jaxent.engine.targets.target import Target
+from jaxent.engine.window import BLOCK_EVALUATIONS
 
 _MEMORY = 6
 """Pairs of a step and a change of gradient. Older ones mislead, since the curvature changes on the way down."""
@@ -46,7 +49,7 @@ class _Memory(NamedTuple):
 
     steps: Float[Array, "memory coordinates points"]
     changes: Float[Array, "memory coordinates points"]
-    weights: Float[Array, "memory points"]
+    weights: Float[Array, "memory 1 points"]
     """1 / (step · change)."""
 
 
@@ -54,98 +57,98 @@ class _Descent(NamedTuple):
     position: Vectors
     energy: PerChain
     gradient: Vectors
-    """With respect to the scaled coordinates, like all of the memory."""
+    """With respect to the scaled coordinates, like the step and all of the memory."""
     memory: _Memory
     length: PerChain
     """Of the next step, as a multiple of the quasi-Newton step."""
+    step: Vectors
+    pairs: Float[Array, "coordinates 2*points"]
+    """The places about the ends of the next steps."""
     calm: Int[Array, " points"]
     iterations: Count
+    done: Flag
 
 
-def descend(target: Target, start: Vectors, scales: Vectors, offsets: Vectors) -> tuple[Vectors, Count]:
-    """Where each point ends, and the gradients that each has spent.
+def descend(
+    probe: Callable[[Vectors], Probe], start: Vectors, scales: Vectors, offsets: Vectors
+) -> tuple[Vectors, Count]:
+    """Where each point ends, and the probes that this has taken.
 
     Args:
         scales: the unit of each coordinate, which sets the first step.
         offsets: from each point to the first place of its pair.
     """
-    size, count = start.shape
-
-    def evaluate(position: Vectors) -> tuple[PerChain, Vectors]:
-        pairs = jnp.concatenate([position + offsets, position - offsets], axis=1)
-        return jax.tree.map(lambda both: both[..., :count] / 2 + both[..., count:] / 2, target.evaluate(pairs))
-
-    def iterate(old: _Descent, _: None) -> tuple[_Descent, None]:
-        moving = old.calm < _CALM_ITERATIONS
-        step = old.length[None] * _direction(old.memory, old.gradient)
-        position = old.position + scales * step
-        energy, gradient = evaluate(position)
-        gradient = finite_or_zero(scales * gradient)
-        is_lower = jnp.isfinite(energy) & (energy <= old.energy) & jnp.isfinite(position).all(0)
-        accepted = moving & is_lower & target.inside(position)
-
-        promised = -jnp.sum(old.gradient * step, axis=0)
-        fell_short = accepted & (-jnp.sum(gradient * step, axis=0) > _FELL_SHORT * promised)
-        is_first = old.iterations == 0  # It only evaluates the start.
-        length = jnp.where(accepted, jnp.where(fell_short, _STEP_CHANGE * old.length, 1), old.length / _STEP_CHANGE)
-        is_calm = (promised < _TOLERANCE) & ~fell_short & ~is_first
-        memory = _remember(old.memory, step, gradient - old.gradient)
-        learns = accepted & (memory.weights[0] > 0) & jnp.isfinite(memory.weights[0])
-        keep = lambda condition: lambda new, same: jnp.where(jnp.broadcast_to(condition, new.shape), new, same)
-        return _Descent(
-            position=keep(accepted)(position, old.position),
-            energy=keep(accepted)(energy, old.energy),
-            gradient=keep(accepted)(gradient, old.gradient),
-            memory=jax.tree.map(keep(learns), memory, old.memory),
-            length=length,
-            calm=jnp.where(is_calm | ~moving | jnp.isinf(old.energy) & ~accepted, old.calm + 1, 0),
-            iterations=old.iterations + 1,
-        ), None
-
-    def goes_on(state: _Descent) -> Flag:
-        arrived = state.calm >= _CALM_ITERATIONS
-        enough = (arrived.mean(dtype=jnp.float32) >= _LEAST_ARRIVED) & arrived[jnp.argmin(state.energy)]
-        return ~enough & (state.iterations < _MOST_ITERATIONS)
-
-    pairs = jnp.zeros((_MEMORY, size, count), start.dtype)
-    first = _Descent(
-        position=start,
-        energy=jnp.full(count, jnp.inf, start.dtype),
-        gradient=jnp.zeros_like(start),
-        memory=_Memory(pairs, pairs, pairs[:, 0]),
-        length=jnp.ones(count, start.dtype),
-        calm=jnp.zeros(count, jnp.int32),
-        iterations=jnp.zeros((), jnp.int32),
-    )
-    block = lambda state: lax.scan(iterate, state, length=1 if on_cpu() else BLOCK_EVALUATIONS)[0]
-    last = lax.while_loop(goes_on, block, first)
-    return last.position, 2 * last.iterations
+    step = lambda state: _iterate(state, probe(state.pairs), scales, offsets)
+    last = until(lambda state: state.done, step, _begin(start, offsets), BLOCK_EVALUATIONS)
+    return last.position, last.iterations
 
 
-def _norm(vectors: Vectors) -> PerChain:
-    return root_mean_square(vectors, axis=0) * len(vectors) ** 0.5
+@rule(cpu=NUMPY_ENTRIES, accelerator=NUMPY_ENTRIES)
+def _begin(start: Vectors, offsets: Vectors) -> _Descent:
+    """The first iteration only evaluates the start."""
+    empty = xp.zeros((_MEMORY, *start.shape), start.dtype)
+    ones = xp.ones_like(start[0])
+    pairs = xp.concatenate([start + offsets, start - offsets], axis=1)
+    calm = xp.zeros(len(ones), jnp.int32)
+    memory = _Memory(empty, empty, empty[:, :1])
+    return _Descent(start, xp.inf * ones, empty[0], memory, ones, empty[0], pairs, calm, calm[0], calm[0] > 0)
+
+
+@rule(cpu=4 * NUMPY_ENTRIES, accelerator=4 * NUMPY_ENTRIES)
+def _iterate(old: _Descent, found: Probe, scales: Vectors, offsets: Vectors) -> _Descent:
+    count = len(old.energy)
+    energy, gradient = (both[..., :count] / 2 + both[..., count:] / 2 for both in found[:2])
+    gradient = finite_or_zero(scales * gradient)
+    position = old.position + scales * old.step
+    moving = old.calm < _CALM_ITERATIONS
+    accepted = moving & xp.isfinite(energy) & (energy <= old.energy) & xp.isfinite(position).all(0)
+
+    promised = -xp.sum(old.gradient * old.step, axis=0)
+    fell_short = accepted & (-xp.sum(gradient * old.step, axis=0) > _FELL_SHORT * promised)
+    length = xp.where(accepted, xp.where(fell_short, _STEP_CHANGE * old.length, 1), old.length / _STEP_CHANGE)
+    is_calm = (promised < _TOLERANCE) & ~fell_short & (old.iterations > 0)
+    calm = xp.where(is_calm | ~moving | xp.isinf(old.energy) & ~accepted, old.calm + 1, 0)
+
+    keep = lambda where: lambda new, same: xp.where(xp.broadcast_to(where, new.shape), new, same)
+    memory = _remember(old.memory, old.step, gradient - old.gradient)
+    learns = accepted & (memory.weights[0, 0] > 0) & xp.isfinite(memory.weights[0, 0])
+    memory = jax.tree.map(keep(learns), memory, old.memory)
+    position, energy, gradient = map(keep(accepted), (position, energy, gradient), old[:3])
+
+    step = length[None] * _direction(memory, gradient)
+    pairs = xp.concatenate([position + scales * step + sign * offsets for sign in (1, -1)], axis=1)
+    arrived = calm >= _CALM_ITERATIONS
+    enough = (arrived.mean(dtype=jnp.float32) >= _LEAST_ARRIVED) & arrived[xp.argmin(energy)]
+    done = enough | (old.iterations + 1 >= _MOST_ITERATIONS)
+    return _Descent(position, energy, gradient, memory, length, step, pairs, calm, old.iterations + 1, done)
+
+
+def _dot(a: Vectors, b: Vectors) -> Float[Array, "1 points"]:
+    return xp.sum(a * b, axis=0, keepdims=True)
+
+
+def _norm(vectors: Vectors) -> Float[Array, "1 points"]:
+    return root_mean_square(vectors, axis=0)[None] * len(vectors) ** 0.5
 
 
 def _remember(memory: _Memory, step: Vectors, change: Vectors) -> _Memory:
     """The BFGS update is the same for any common multiple of a pair, so each change is kept with a norm of one."""
-    norm = _norm(change)[None]
-    step = step / norm
-    change = change / norm
-    pair = _Memory(step, change, 1 / jnp.sum(step * change, axis=0))
-    return jax.tree.map(lambda new, old: jnp.concatenate([new[None], old[:-1]]), pair, memory)
+    norm = _norm(change)
+    pair = step / norm, change / norm
+    return _Memory(
+        *(xp.concatenate([new[None], old[:-1]]) for new, old in zip((*pair, 1 / _dot(*pair)), memory, strict=True))
+    )
 
 
 def _direction(memory: _Memory, gradient: Vectors) -> Vectors:
     """The quasi-Newton step. With nothing remembered, it is a unit step along the gradient."""
-
-    def remove(vector: Vectors, pair: _Memory) -> tuple[Vectors, PerChain]:
-        share = pair.weights * jnp.sum(pair.steps * vector, axis=0)
-        return vector - share[None] * pair.changes, share
-
-    def restore(vector: Vectors, given: tuple[_Memory, PerChain]) -> tuple[Vectors, None]:
-        pair, share = given
-        return vector + (share - pair.weights * jnp.sum(pair.changes * vector, axis=0))[None] * pair.steps, None
-
-    vector, shares = lax.scan(remove, gradient, memory)
-    curvature = jnp.where(memory.weights[0] > 0, memory.weights[0], jnp.maximum(_norm(gradient), 1))
-    return -lax.scan(restore, vector / curvature[None], (memory, shares), reverse=True)[0]
+    steps, changes, weights = memory
+    vector = gradient
+    shares = []
+    for slot in range(_MEMORY):
+        shares.append(weights[slot] * _dot(steps[slot], vector))
+        vector = vector - shares[slot] * changes[slot]
+    vector = vector / xp.where(weights[0] > 0, weights[0], xp.maximum(_norm(gradient), 1))
+    for slot in reversed(range(_MEMORY)):
+        vector = vector + (shares[slot] - weights[slot] * _dot(changes[slot], vector)) * steps[slot]
+    return -vector

@@ -1,23 +1,40 @@
-"""Tuning generalised HMC: the three rules in turn, for whatever the user has left open."""
+"""Tuning generalised HMC: the mass matrix, the damping and the step, for whatever the user has left open.
+
+The damping follows the law's widest direction in whitened coordinates. That has the longest period, so the velocity
+must last long enough to cross it.
+
+References:
+    Hoffman and Sountsov (2022), "Tuning-free generalized Hamiltonian Monte Carlo".
+    Riou-Durand, Sountsov, Vogrinc, Margossian and Power (2023), "Adaptive tuning for Metropolis adjusted Langevin
+    trajectories".
+"""
 
 import dataclasses
+from typing import NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Float
 
-from jaxent._base.types import Flag, Scalar
-from jaxent.engine.adaptation.damping import DampingRule
-from jaxent.engine.adaptation.initialization import Centres, Survey, disperse
-from jaxent.engine.adaptation.mass_matrix import MassMatrixRule
-from jaxent.engine.adaptation.step_size import StepSizeRule, StepSizeState
-from jaxent.engine.adaptation.stragglers import StragglerRule
-from jaxent.engine.adaptation.window import Tuner, Window
-from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
-from jaxent.engine.loop import Walk
-from jaxent.engine.state import Seed
-from jaxent.engine.targets.target import Target
+from jaxent._base.host import xp
+from jaxent._base.trees import pytree
+from jaxent._base.types import Count, Flag, Scalar
+from jaxent.engine.adaptation.mass_matrix import LEAST_PRODUCT, Spreads, measure_spreads, whiten
+from jaxent.engine.adaptation.step_size import Errors, next_step
+from jaxent.engine.adaptation.tuner import Seen, Tuner
+from jaxent.engine.kernels.base import Kernel
+from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC, first_step
+from jaxent.engine.window import Window
 
+_TIME_AT_UNIT_WIDTH = 0.6
+"""In which the velocity decays by e, for a standard normal law. Its segments need little help from the last one."""
+_TIME_BY_WIDTH = 3.5
+"""For the variance of a Gaussian, 1 is best. But a small excess of width often comes from slow, curved tails."""
+_MOST_EXTRA_TIME = 4.0
+"""Beyond what a Gaussian of that width needs."""
+_LEAST_ACCEPTANCE = 0.3
+"""Below it, a velocity that is kept would only be reversed again and again."""
 _STABLE_STEP = (1 / 1.4, 1.3)
 """Of the new step over the old. Beyond these, a window says too little about the new. Shorter is the safer."""
 _CURVED = (1.1, 1.6)
@@ -28,55 +45,62 @@ _REFILL = 0.5
 """More relaxation times for such a law. The test of drift is passed most easily when few chains are in the tails."""
 
 
+class _Measured(NamedTuple):
+    spreads: Spreads
+    energies: Float[Array, "snapshots chains"]
+
+
+@pytree
 class HamiltonianTuner(Tuner):
     settings: Adjusted
-    step_size: StepSizeState
+    errors: Errors
     measured_rounding: Scalar
-    gives_up_early = True
-
-    @classmethod
-    def start(
-        cls, settings: Adjusted, target: Target, seed: Seed, count: int, centres: Centres
-    ) -> tuple["HamiltonianTuner", Walk, Survey]:
-        """With chains about the centres, under a first kernel."""
-        chains, survey = disperse(target, seed, count, centres)
-        kernel = settings.kernel(target)
-        if settings.scales is None:
-            kernel = dataclasses.replace(kernel, mass=dataclasses.replace(kernel.mass, diagonal=survey.spread))
-        zero = jnp.zeros((), target.space.dtype)
-        return cls(settings, StepSizeState(zero, zero), survey.rounding), Walk.start(kernel, chains), survey
+    has_walls: bool = eqx.field(static=True)
+    has_gradients = True
 
     @property
     def rounding(self) -> Scalar:
-        return self.measured_rounding.astype(jnp.float32)
+        return self.measured_rounding
 
-    def stranded(self, window: Window) -> Bool[Array, " chains"]:
-        return StragglerRule().stranded(window)
+    @property
+    def _floor(self) -> float | None:
+        """Walls exert a force that the gradient does not show."""
+        return None if self.settings.scales is not None else 1.0 if self.has_walls else LEAST_PRODUCT
 
-    def update(self, target: Target, window: Window) -> tuple["HamiltonianTuner", GeneralisedHMC, Flag]:
-        old = window.walk.kernel
+    def measure(self, window: Window) -> _Measured:
+        assert isinstance(window.walk.kernel, GeneralisedHMC)
+        return _Measured(measure_spreads(window.walk.kernel.mass, window, self._floor), window.energies)
+
+    def update(self, kernel: Kernel, seen: Seen, window: Window) -> tuple[Self, GeneralisedHMC, Flag]:
+        old = kernel
         assert isinstance(old, GeneralisedHMC)
-        kernel = old
-        step_size = self.step_size
-        stable = jnp.ones((), bool)
+        spreads, energies = seen.own
+        always_couples = self.settings.kind in ("dense", "low-rank")
+        (mass, curvature, width), stable = whiten(old.mass, spreads, window, self._floor, always_couples)
+        new = old
         if self.settings.scales is None:
-            rule = MassMatrixRule(always_couples=self.settings.kind in ("dense", "low-rank"))
-            mass, curvature, stable = rule.update(old.mass, window, target.space.has_walls)
-            kernel = dataclasses.replace(kernel, mass=mass, curvature=curvature)
+            new = dataclasses.replace(old, mass=mass, curvature=curvature)
             stable &= (curvature > 0) == (old.curvature > 0)
-        damping_time = DampingRule().damping_time(kernel.mass, window)
-        if self.settings.step is None:
-            step_size, step = StepSizeRule().update(step_size, old, window, damping_time, self.measured_rounding)
-            step_size = step_size._replace(weight=jnp.where(stable, step_size.weight, 0))  # Of another mass matrix.
-            # Coupling removes the stiffness that the step was tuned to.
-            step = jnp.where(kernel.mass.coupled & ~old.mass.coupled, self.settings.kernel(target).step, step)
-            kernel = dataclasses.replace(kernel, step=step)
-            stable &= (step > _STABLE_STEP[0] * old.step) & (step < _STABLE_STEP[1] * old.step)
-        kernel = self.settings.damped(kernel, jnp.exp(-kernel.length / damping_time))
-        return dataclasses.replace(self, step_size=step_size), kernel, stable
 
-    def burn_in(self, walk: Walk, relaxation_time: Scalar) -> Scalar:
-        assert isinstance(walk.kernel, GeneralisedHMC)
-        share = jnp.clip((walk.kernel.curvature.astype(jnp.float32) - _CURVED[0]) / (_CURVED[1] - _CURVED[0]), 0, 1)
-        missing = share * _CURVED_WARM_UP / walk.kernel.evaluations - walk.chains.clock.astype(jnp.float32)
-        return jnp.maximum(missing, share * _REFILL * relaxation_time)
+        excess_width = xp.fmax(width - 1, 0)
+        time = _TIME_AT_UNIT_WIDTH + xp.minimum(_TIME_BY_WIDTH * excess_width, excess_width + _MOST_EXTRA_TIME)
+        # Chains that are still falling into the law lose their energy fastest with no persistence.
+        is_falling = xp.mean(energies[0] - energies[-1]) > 2 + energies[-1].std()
+        time = xp.where(is_falling | (seen.info.acceptance < _LEAST_ACCEPTANCE), 0, time)
+
+        errors = self.errors
+        if self.settings.step is None:
+            last_digit = xp.finfo(energies.dtype).eps * xp.abs(energies[-1]).mean()
+            errors, step = next_step(errors, old, seen, time, xp.maximum(self.rounding / 2, last_digit))
+            errors = errors._replace(weight=xp.where(stable, errors.weight, 0))  # Of another mass matrix.
+            # Coupling removes the stiffness that the step was tuned to.
+            step = xp.where(mass.coupled & ~old.mass.coupled, first_step(old.evaluations), step)
+            new = dataclasses.replace(new, step=step)
+            stable &= (step > _STABLE_STEP[0] * old.step) & (step < _STABLE_STEP[1] * old.step)
+        return dataclasses.replace(self, errors=errors), self.settings.damped(new, xp.exp(-new.length / time)), stable
+
+    def burn_in(self, kernel: Kernel, clock: Count, relaxation_time: Scalar) -> Scalar:
+        assert isinstance(kernel, GeneralisedHMC)
+        share = xp.clip((kernel.curvature.astype(jnp.float32) - _CURVED[0]) / (_CURVED[1] - _CURVED[0]), 0, 1)
+        missing = share * _CURVED_WARM_UP / kernel.evaluations - clock.astype(jnp.float32)
+        return xp.maximum(missing, share * _REFILL * relaxation_time)

@@ -10,20 +10,24 @@ References:
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxent._base.chunks import Status, drive, not_started, uninterrupted
-from jaxent._base.types import Count, Flag
-from jaxent.engine.adaptation.stragglers import substitutes
-from jaxent.engine.adaptation.window import Tuner, Window
-from jaxent.engine.diagnostics.mixing import Suspects, measure_mixing, unconfined
-from jaxent.engine.effort import unoptimised_gradients, warm_up_kind
-from jaxent.engine.kernels.mass import LARGEST_DENSE
-from jaxent.engine.loop import Walk, block_length, record
-from jaxent.engine.state import Chains
-from jaxent.engine.targets.target import Target
+from jaxent._base.compiling import NUMPY_ENTRIES, is_eager, reduction, rule
+from jaxent._base.control import Status, cast_like, drive, not_started
+from jaxent._base.host import xp
+from jaxent._base.types import Count, Flag, Scalar
+from jaxent.engine.adaptation.stragglers import Standing, narrowness, substitutes
+from jaxent.engine.adaptation.tuner import Seen, Tuner
+from jaxent.engine.diagnostics.causes import Causes, inspect_chains
+from jaxent.engine.diagnostics.mixing import Products, felt_force, judge_mixing, lagged_products, unconfined
+from jaxent.engine.driver import Driver
+from jaxent.engine.kernels.base import Kernel
+from jaxent.engine.state import Chains, Info, PerChain
+from jaxent.engine.targets.space import Space
+from jaxent.engine.window import Stretch, Walk, Window, block_length, snapshots
 
 MOST_EVALUATIONS = 100_000
 """The warm-up gives up when a chain has spent about this many."""
@@ -31,11 +35,6 @@ FAIR_TRIAL = 2500
 """After so many, about eight usual warm-ups, it goes on only while the chains are seen to decorrelate."""
 _MOST_WINDOWS = 80
 """It ends a tuning that never becomes stable, in windows that are too short to spend the budget."""
-_FEWEST_SNAPSHOTS = 5
-_MOST_SNAPSHOTS = 15
-"""In a window. The fewest show a correlation's decay, and the most bound the memory."""
-_DRAWS_A_COORDINATE = 4
-"""A covariance matrix needs so many."""
 _DRIFT_TO_GO_ON = 1.2
 """In standard errors. Chance exceeds it in about one window of fifty, which only costs another window."""
 _DRIFT_TO_FAIL = 2.7
@@ -46,28 +45,38 @@ _BAR_DECAY = 0.85
 """The number of windows is not known, so each leaves this share of what was left of the progress bar."""
 
 
+class Schedule(NamedTuple):
+    """Where the warm-up stands."""
+
+    spacing: Count
+    """Transitions between two snapshots of the next window."""
+    windows: Count
+    unstable: Count
+    """Windows in a row that changed the kernel much."""
+    evaluations: Scalar
+    """What each chain has spent."""
+    budget: Scalar
+    """The evaluations at which to give up."""
+    trial: Scalar
+    """Those from which a lack of progress is enough."""
+    replaced: Count
+    """Chains that were stranded."""
+    relaxation_time: Scalar
+    """Transitions over which the slowest correlation falls by a factor e."""
+    settled: Flag
+    ready: Flag
+    """The kernel's own state showed no reason to go on."""
+    causes: Causes
+    status: Status
+
+
 class WarmUp(NamedTuple):
     """The state between two windows."""
 
     walk: Walk
     """With the tally of the last window."""
     tuner: Tuner
-    spacing: Count
-    """Transitions between two snapshots."""
-    windows: Count
-    unstable: Count
-    """Windows in a row that changed the kernel much."""
-    relaxation_time: Float[Array, ""]
-    """Transitions over which the slowest correlation falls by a factor e."""
-    settled: Flag
-    budget: Float[Array, ""]
-    """The number of evaluations at which to give up."""
-    trial: Float[Array, ""]
-    """The number from which a lack of progress is enough."""
-    replaced: Count
-    """Chains that were stranded."""
-    suspects: Suspects
-    status: Status
+    schedule: Schedule
 
     @classmethod
     def start(
@@ -75,40 +84,29 @@ class WarmUp(NamedTuple):
         walk: Walk,
         tuner: Tuner,
         *,
-        spacing: Count | int | None = None,
-        spent: Array | float = 0,
-        budget: Array | float = MOST_EVALUATIONS,
+        spacing: Count | int = 1,
+        spent: Scalar | float = 0.0,
+        budget: Scalar | float = MOST_EVALUATIONS,
+        trial: float = FAIR_TRIAL,
         replaced: Count | int = 0,
     ) -> "WarmUp":
         """With a `budget` of zero there is one window."""
-        spacing = first_spacing(walk) if spacing is None else spacing
-        zero = jnp.zeros((), jnp.int32)
-        work = jnp.asarray(spent).astype(jnp.float32)
-        return cls(
-            walk=walk,
-            tuner=tuner,
-            spacing=jnp.asarray(spacing, jnp.int32),
-            windows=zero,
-            unstable=zero,
-            relaxation_time=jnp.ones((), jnp.float32),
-            settled=jnp.zeros((), bool),
-            budget=work + budget,
-            trial=work + (FAIR_TRIAL if tuner.gives_up_early else math.inf),
-            replaced=jnp.asarray(replaced, jnp.int32),
-            suspects=Suspects(*jnp.zeros((2, len(walk.chains.position)), jnp.float32)),
-            status=not_started()._replace(work=work),
-        )
+        limits = spent, budget, trial if tuner.has_gradients else math.inf
+        shape = {"least": first_spacing(walk), "size": len(walk.chains.position)}
+        return cls(walk, tuner, _first_schedule(spacing, limits, replaced, **shape))
 
     @property
-    def evaluations(self) -> Float[Array, ""]:
-        """What each chain has spent."""
-        return self.status.work
+    def status(self) -> Status:
+        return self.schedule.status
 
 
-def snapshots(chains: Chains) -> int:
-    """In a window."""
-    needed = math.ceil(_DRAWS_A_COORDINATE * min(len(chains.position), LARGEST_DENSE) / chains.count)
-    return min(max(needed, _FEWEST_SNAPSHOTS), _MOST_SNAPSHOTS)
+@rule("least", "size")
+def _first_schedule(spacing: Count, limits: tuple, replaced: Count, *, least: int, size: int) -> Schedule:
+    spent, budget, trial = (xp.asarray(limit).astype(jnp.float32) for limit in limits)
+    zero, no = xp.zeros((), jnp.int32), xp.zeros((), bool)
+    counts = xp.maximum(spacing, least).astype(jnp.int32), zero, zero
+    costs = spent, spent + budget, spent + trial
+    return Schedule(*counts, *costs, zero + replaced, xp.ones_like(spent), no, ~no, Causes.none(size), not_started())
 
 
 def first_spacing(walk: Walk) -> int:
@@ -116,50 +114,117 @@ def first_spacing(walk: Walk) -> int:
     return math.ceil(block_length(walk.kernel) / snapshots(walk.chains))
 
 
-def run_window(target: Target, state: WarmUp) -> WarmUp:
-    look = lambda _, walk: (walk.chains.position, walk.chains.energy, walk.chains.gradient)
+class _Statistics(NamedTuple):
+    """All that the rules read of a window. None of it has more than a few numbers for each chain or coordinate."""
+
+    tally: Info
+    transitions: Count
+    energies: Float[Array, "snapshots chains"]
+    products: Products
+    narrowness: PerChain | None
+    force: Float[Array, " coordinates"] | None
+    own: object
+    inspection: tuple[Array, Array] | None
+
+
+@reduction()
+def _measure(tuner: Tuner, window: Window, space: Space | None) -> _Statistics:
+    window = window.snapshots
+    products = lagged_products(window.positions, window.energies)
+    narrow = narrowness(window) if tuner.has_gradients else None
+    force = felt_force(window.gradients[-1], products) if tuner.has_gradients else None
+    walk = window.walk
+    own = tuner.measure(window), None if space is None else inspect_chains(space, walk.chains, narrow)
+    return _Statistics(walk.tally, walk.transitions, window.energies, products, narrow, force, *own)
+
+
+@rule()
+def _donors(found: _Statistics) -> tuple[Int[Array, " chains"], Count]:
+    """The chain that takes the place of each, and how many are stranded."""
+    assert found.narrowness is not None and found.force is not None
+    standing = Standing(found.energies, found.narrowness, found.tally.acceptance)
+    stranded = standing.stranded(len(found.force), found.transitions)
+    return substitutes(~stranded), xp.sum(stranded, dtype=jnp.int32)
+
+
+@rule(cpu=NUMPY_ENTRIES, accelerator=NUMPY_ENTRIES)
+def _take(chains: Chains, rest: tuple, index: Int[Array, " chains"]) -> tuple[Chains, tuple]:
+    return chains.take(index), jax.tree.map(lambda array: array[..., index], rest)
+
+
+def _run_window(driver: Driver, state: WarmUp, space: Space | None) -> WarmUp:
     walk = Walk.start(state.walk.kernel, state.walk.chains)
-    walk, seen = record(target, walk, look, snapshots(walk.chains), spacing=state.spacing)
-    window = Window(walk, *seen)
-    replaced = jnp.zeros((), jnp.int32)
-    if (stranded := state.tuner.stranded(window)) is not None:  # They have no say in the tuning either.
-        replaced = jnp.sum(stranded, dtype=jnp.int32)
-        window = window.take(substitutes(~stranded))
-        walk = window.walk
-    mixing = measure_mixing(window.positions, window.energies)
-    slow = mixing.slow | ~state.tuner.is_ready(walk)
-    tuner, kernel, stable = state.tuner.update(target, window)
+    window = driver.run(walk, Stretch(snapshots(walk.chains), state.schedule.spacing))._replace(notes=None, sums=None)
+    found = _measure(state.tuner, window, space)
+    donors, replaced = _donors(found) if state.tuner.has_gradients else (None, 0)
+    if donors is not None and (not is_eager(replaced) or replaced):  # Stranded chains have no say in the tuning either.
+        chains, (tally, kept) = _take(window.walk.chains, (window.walk.tally, window[1:]), donors)
+        window = Window(window.walk._replace(chains=chains, tally=tally), *kept)
+        found = _measure(state.tuner, window, space)
+    is_confined = driver.target.space.has_walls
+    tuner, kernel, schedule = _judge(state[1:], walk.kernel, found, replaced, window=window, is_confined=is_confined)
+    return WarmUp(window.walk._replace(kernel=kernel), tuner, schedule)
+
+
+@rule("is_confined")
+def _judge(
+    state: tuple[Tuner, Schedule],
+    kernel: Kernel,
+    found: _Statistics,
+    replaced: Count,
+    *,
+    window: Window,
+    is_confined: bool,
+) -> tuple[Tuner, Kernel, Schedule]:
+    tuner, old = state
+    transitions = found.transitions.astype(jnp.float32)
+    info = Info(*((total.mean() / transitions).astype(found.energies.dtype) for total in found.tally))
+    seen = Seen(info, found.transitions, found.own)
+    mixing = judge_mixing(found.products, found.energies.shape[1])
+    ready = tuner.is_ready(seen)
+    slow = mixing.slow | ~ready
+    next_tuner, next_kernel, stable = tuner.update(kernel, seen, window)
 
     # Slow mixing calls for a longer window only once a better kernel has had its chance.
-    unstable = jnp.where(stable, 0, state.unstable + 1)
+    unstable = xp.where(stable, 0, old.unstable + 1)
     tuned = stable | (unstable >= _PATIENCE)
-    windows = state.windows + 1
-    growth = jnp.where(tuned & (slow | (windows % _PATIENCE == 0)), 2, 1).astype(jnp.int32)
-    spent = state.evaluations + walk.evaluations
-    is_last = (spent + walk.evaluations * growth.astype(spent.dtype) > state.budget) | (windows >= _MOST_WINDOWS)
-    runs_away = unconfined(window.positions[-1], window.gradients[-1], mixing.suspects)
-    runs_away &= state.tuner.gives_up_early and not target.space.has_walls
-    is_hopeless = (spent > state.trial) & (replaced == 0) & ((slow & ~mixing.is_decaying) | runs_away.any())
+    windows = old.windows + 1
+    growth = xp.where(tuned & (slow | (windows % _PATIENCE == 0)), 2, 1).astype(jnp.int32)
+    cost = transitions * kernel.evaluations
+    spent = old.evaluations + cost
+    is_last = (spent + cost * growth.astype(jnp.float32) > old.budget) | (windows >= _MOST_WINDOWS)
+    suspects = mixing.suspects
+    runs_away = xp.zeros(suspects.drift.shape, bool)
+    if found.force is not None and not is_confined:
+        runs_away = unconfined(found.force, suspects)
+    is_hopeless = (spent > old.trial) & (replaced == 0) & ((slow & ~mixing.is_decaying) | runs_away.any())
     is_last |= is_hopeless
     is_steady = (mixing.drift < _DRIFT_TO_GO_ON) | (is_last & (mixing.drift < _DRIFT_TO_FAIL))
     # Copies need another window in which to part from their originals.
     settled = tuned & ~slow & is_steady & ~is_hopeless & (is_last | (replaced == 0))
-    return state._replace(
-        walk=walk._replace(kernel=kernel),
-        tuner=tuner,
-        spacing=growth * state.spacing,
+    suspects = suspects._replace(drift=xp.where(runs_away, xp.inf, suspects.drift))
+    rounding = xp.maximum(tuner.rounding, xp.finfo(found.energies.dtype).eps * xp.abs(found.energies[-1]).mean())
+    new = old._replace(
+        spacing=growth * old.spacing,
         windows=windows,
-        unstable=jnp.minimum(unstable, _PATIENCE - 1),
-        relaxation_time=mixing.relaxation_time.astype(jnp.float32) * state.spacing.astype(jnp.float32),
+        unstable=xp.minimum(unstable, _PATIENCE - 1),
+        evaluations=spent,
+        replaced=old.replaced + replaced,
+        relaxation_time=mixing.relaxation_time.astype(jnp.float32) * old.spacing.astype(jnp.float32),
         settled=settled,
-        replaced=state.replaced + replaced,
-        suspects=mixing.suspects._replace(drift=jnp.where(runs_away, jnp.inf, mixing.suspects.drift)),
-        status=Status(settled | is_last, spent, 1 - _BAR_DECAY ** windows.astype(jnp.float32)),
+        ready=ready,
+        causes=Causes(rounding if kernel.is_exact else 0 * rounding, suspects, *(found.inspection or old.causes[2:])),
+        status=Status(settled | is_last, 1 - _BAR_DECAY ** windows.astype(jnp.float32)),
     )
+    return cast_like((next_tuner, next_kernel, new), (tuner, kernel, old))
 
 
-def settle(target: Target, state: WarmUp, progress: bool | None) -> WarmUp:
-    """Run windows until the ensemble has settled, or the budget is spent."""
-    kind = warm_up_kind(target, state.walk)
-    unoptimised = unoptimised_gradients(target, state.walk)
-    return uninterrupted(drive(run_window, target, state, "warm-up", progress, kind, unoptimised))
+def settle(driver: Driver, state: WarmUp, progress: bool | None, explains: bool = True) -> WarmUp:
+    """Run windows until the ensemble has settled, or the budget is spent. If it `explains`, all `causes` are sought."""
+    space = driver.target.space if explains else None
+
+    def step(state: WarmUp) -> WarmUp:
+        spent = state.schedule.evaluations
+        return _run_window(driver.for_gradients(spent) if is_eager(spent) else driver, state, space)
+
+    return drive(step, state, "warm-up", progress)

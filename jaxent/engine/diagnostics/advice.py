@@ -10,7 +10,7 @@ from jaxent.engine.kernels.hamiltonian import COARSE_ROUNDING
 
 _MOST_NAMED = 4
 _FUNNEL_CORRELATION = 0.5
-"""Between a coordinate and the logarithm of the force. Below it, no parameter is named as a funnel's scale."""
+"""Between a coordinate and the law's narrowness. Below it, no parameter is named as a funnel's scale."""
 _CLEAR_DRIFT = 2.7
 """In standard errors, beyond the largest that chance would give."""
 _FLOAT64 = 'Turn on float64 with jax.config.update("jax_enable_x64", True), and pass `init` and the data in it'

@@ -31,7 +31,7 @@ def to_arviz(
         raise ImportError("`to_arviz` needs ArviZ. Install jaxent with its `arviz` extra.") from error
     statistics = {
         "diverging": np.diff(np.asarray(room.divergences), axis=1, prepend=0) > 0,
-        "energy": room.total_energy,
+        "energy": np.add(room.potential_energy, room.kinetic_energy),
         "lp": -np.asarray(room.potential_energy),
     }
     groups = {

@@ -7,27 +7,30 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxent._base.compiling import compiled
+from jaxent._base.host import xp
+from jaxent._base.precision import mean_product
 from jaxent._base.types import Flag, Scalar
 from jaxent.engine.diagnostics.mixing import Suspects
 from jaxent.engine.kernels.hamiltonian import COARSE_ROUNDING
-from jaxent.engine.state import Chains, Vectors
-from jaxent.engine.targets.layout import over_chains
-from jaxent.engine.targets.target import Target
+from jaxent.engine.state import Chains, PerChain, Vectors
+from jaxent.engine.targets.space import Space
+from jaxent.engine.targets.target import over_chains
 
 
 class Causes(NamedTuple):
     rounding: Scalar
     """The floating-point error in a difference of two energies. It is zero for a kernel that uses none."""
+    suspects: Suspects
     unresolved: Bool[Array, " coordinates"]
     """The entry's spread is lost in the rounding of its mean."""
-    suspects: Suspects
     stiffening: Float[Array, " coordinates"]
-    """The correlation of each coordinate with the logarithm of the force. That of a funnel's scale is large."""
+    """The correlation of each coordinate with the law's narrowness about a chain. That of a funnel's scale is large."""
 
     @classmethod
-    def none(cls, target: Target) -> "Causes":
-        zeros = jnp.zeros(target.space.size, jnp.float32)
-        return cls(zeros[0], zeros > 0, Suspects(zeros, zeros), zeros)
+    def none(cls, size: int) -> "Causes":
+        zeros = xp.zeros(size, jnp.float32)
+        return cls(zeros[0], Suspects(zeros, zeros), zeros > 0, zeros)
 
     @property
     def is_coarse(self) -> Flag:
@@ -35,27 +38,38 @@ class Causes(NamedTuple):
         return (self.rounding > COARSE_ROUNDING) | self.unresolved.any()
 
 
-def find_causes(target: Target, pilot: Chains, suspects: Suspects, rounding: Scalar, uses_energy: bool) -> Causes:
-    """`rounding` is what has been measured of the energy's."""
-    last_digit = jnp.finfo(pilot.energy.dtype).eps * jnp.abs(pilot.energy).mean()
-    rounding = jnp.maximum(rounding, last_digit.astype(jnp.float32)) if uses_energy else jnp.zeros_like(rounding)
-    deviations = _standardised(pilot.position)
-    force = jnp.log1p(jnp.sum((pilot.gradient * pilot.position.std(1, keepdims=True)) ** 2, axis=0))
-    stiffening = jnp.nan_to_num(jnp.mean(deviations * _standardised(force[None]), axis=1))
-    return Causes(rounding, _unresolved(target, pilot.position), suspects, stiffening.astype(jnp.float32))
-
-
-def _standardised(rows: Vectors) -> Vectors:
-    return (rows - rows.mean(1, keepdims=True)) / rows.std(1, keepdims=True)
-
-
-def _unresolved(target: Target, position: Vectors) -> Bool[Array, " coordinates"]:
-    leaves = jax.tree.leaves(over_chains(lambda u: target.space.place(u)[0])(position))
+def inspect_chains(
+    space: Space, chains: Chains, narrowness: PerChain | None
+) -> tuple[Bool[Array, " coordinates"], Float[Array, " coordinates"]]:
+    """The last two fields of `Causes`."""
+    deviations, spread = _about_the_first(chains.position)
+    stiffening = xp.zeros_like(spread)
+    if narrowness is not None:
+        force, unit = _about_the_first(narrowness[None])
+        covariance = mean_product(deviations, force) - deviations.mean(1) * force.mean(1)
+        stiffening = xp.nan_to_num(covariance / (spread * unit))
+    if space.is_plain:
+        return _is_lost(chains.position, spread), stiffening
     flags = []
-    for transform, leaf in zip(target.space.transforms, leaves, strict=True):
-        spread = (leaf - leaf[..., :1]).std(-1)
-        is_lost = jnp.finfo(leaf.dtype).eps * jnp.abs(leaf).mean(-1) > COARSE_ROUNDING * spread
+    for transform, leaf in zip(space.transforms, _leaves(space, chains.position), strict=True):
+        spread = _about_the_first(leaf)[1]
+        is_lost = _is_lost(leaf, spread)
         if not transform.is_entrywise:  # Some entries may be constant, as on the diagonal of a correlation matrix.
-            is_lost = jnp.broadcast_to(jnp.any(is_lost & (spread > 0)), transform.size)
+            is_lost = xp.broadcast_to(xp.any(is_lost & (spread > 0)), transform.size)
         flags.append(is_lost.ravel())
-    return jnp.concatenate(flags)
+    return xp.concatenate(flags), stiffening
+
+
+def _about_the_first(values: Float[Array, "... chains"]) -> tuple[Float[Array, "... chains"], Float[Array, "..."]]:
+    """Deviations from the first chain, and their standard deviation. That is exactly zero if all chains agree."""
+    deviations = values - values[..., :1]
+    return deviations, xp.sqrt(xp.maximum(mean_product(deviations, deviations) - deviations.mean(-1) ** 2, 0))
+
+
+def _is_lost(values: Float[Array, "... chains"], spread: Float[Array, "..."]) -> Bool[Array, "..."]:
+    return xp.finfo(values.dtype).eps * xp.abs(values).mean(-1) > COARSE_ROUNDING * spread
+
+
+@compiled("small")
+def _leaves(space: Space, position: Vectors) -> list[Float[Array, "... chains"]]:
+    return jax.tree.leaves(over_chains(lambda u: space.place(u)[0])(position))

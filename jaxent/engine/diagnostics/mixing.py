@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxent._base.host import xp
+from jaxent._base.precision import matmul
 from jaxent._base.types import Flag, Scalar
 from jaxent.engine.state import Vectors
 
+_LAGS = (1, 2)
+"""In snapshots. The relaxation time is read from the correlations at these."""
 _SOFT_LIMIT = 8.0
 """Deviations level off at so many times their mean size, so that no far chain rules a sum."""
 _LARGEST_CORRELATION = 0.15
@@ -50,59 +54,68 @@ class Mixing(NamedTuple):
     suspects: Suspects
 
 
-def measure_mixing(
+class Products(NamedTuple):
+    """For each coordinate, and for the energy."""
+
+    scale: Float[Array, " coordinates+1"]
+    """The mean absolute deviation, which is the unit of the rest."""
+    sums: Float[Array, "coordinates+1 features features"]
+    """Over the chains, of the products of these: the deviation in each snapshot, the squares of those, and one."""
+
+
+def lagged_products(
     positions: Float[Array, "snapshots coordinates chains"], energies: Float[Array, "snapshots chains"]
-) -> Mixing:
-    """Judge evenly spaced snapshots by each coordinate and the energy, and by their squared deviations."""
-    snapshots, size, chains = positions.shape
-    x = jnp.concatenate([positions, energies[:, None]], axis=1).swapaxes(0, 1)
+) -> Products:
+    x = xp.concatenate([positions, energies[:, None]], axis=1).swapaxes(0, 1)
     deviation = x - x[:, -1:].mean(-1, keepdims=True)
-    scale = jnp.abs(deviation).mean((1, 2), keepdims=True)
-    varies = scale[:, 0, 0] > np.append(np.zeros(size), _CONSTANT_ENERGY).astype(x.dtype)
-    y = deviation / (scale + jnp.abs(deviation) / _SOFT_LIMIT)
-    features = jnp.stack([y, y * y])
-    means = features.mean(-1)
-    products = jnp.einsum("kfsc,kftc->kfst", features, features, precision=lax.Precision.HIGHEST) / chains
-    covariances = products - means[..., :, None] * means[..., None, :]
+    size = xp.abs(deviation)
+    scale = size.mean((1, 2), keepdims=True)
+    y = deviation / (scale + size / _SOFT_LIMIT)
+    features = xp.concatenate([y, y * y, xp.ones_like(y[:, :1])], axis=1)
+    return Products(scale[:, 0, 0], matmul(features, features.mT))
+
+
+def judge_mixing(found: Products, chains: int) -> Mixing:
+    """Judge evenly spaced snapshots by each coordinate and the energy, and by their squared deviations."""
+    size, snapshots = len(found.scale) - 1, found.sums.shape[1] // 2
+    varies = found.scale > np.append(np.zeros(size), _CONSTANT_ENERGY).astype(found.scale.dtype)
+    rows = np.arange(2 * snapshots).reshape(2, snapshots)
+    products = found.sums.transpose(1, 2, 0) / chains
+    means = products[rows, -1]
+    at_lag = lambda lag: (
+        products[rows[:, lag:], rows[:, : snapshots - lag]] - means[:, lag:] * means[:, : snapshots - lag]
+    )
+    variances = at_lag(0)
+    variance = variances.mean(1)
 
     # At short lags, a correlation comes from the mean squared jump, which is the less noisy the slower the mixing.
-    lags = (1, 2)
-    sums = jnp.einsum("kfst,lst->lkf", covariances, _jump_weights(snapshots, lags, x.dtype), precision="highest")
-    variance = sums[0]
-    far = 2 * covariances[..., 0, -1] / (covariances[..., 0, 0] + covariances[..., -1, -1])
-    drift = jnp.abs(means[..., -1] - means[..., 0]) * lax.rsqrt(2 * variance / chains)
-    measures = jnp.concatenate([1 - sums[1:] / variance[None], far[None], drift[None]])
-    by_coordinate = jnp.max(jnp.where((varies[None] & (variance > 0))[None], measures, 0), axis=1)
+    jump = lambda lag: ((variances[:, lag:] + variances[:, :-lag]) / 2 - at_lag(lag)).mean(1)
+    far = 2 * at_lag(snapshots - 1)[:, 0] / (variances[:, 0] + variances[:, -1])
+    drift = xp.abs(means[:, -1] - means[:, 0]) / xp.sqrt(2 * variance / chains)
+    measures = xp.stack([*(1 - jump(lag) / variance for lag in _LAGS), far, drift])
+    by_coordinate = xp.max(xp.where((varies[None] & (variance > 0))[None], measures, 0), axis=1)
     worst = by_coordinate.max(1)
 
     # The largest of this many standard normal errors is about `extreme`.
     extreme = math.sqrt(2 * math.log(2 * size + 1))
-    noise = np.array(
-        [_NOISE_ALLOWANCE * extreme * math.sqrt(2 / ((snapshots - lag) * chains)) for lag in lags], x.dtype
-    )
-    correlations = worst[:2] - (1 - worst[:2]) * noise
+    lags = np.array(_LAGS, variance.dtype)
+    correlations = worst[:2] - (1 - worst[:2]) * _NOISE_ALLOWANCE * extreme * np.sqrt(2 / ((snapshots - lags) * chains))
     # Inertia makes correlations fall slowly at first, so the longer lag is the better unless it is lost in noise.
-    times = -np.array(lags, x.dtype) / jnp.log(jnp.clip(correlations, *_MEASURABLE))
-    time = jnp.nan_to_num(times.min(), nan=1.0)
-    decorrelated = (worst[2] - extreme / math.sqrt(chains) < _LARGEST_CORRELATION) & (
-        time < _LONGEST_TIME * (snapshots - 1)
-    )
+    time = xp.nan_to_num(xp.min(-lags / xp.log(xp.clip(correlations, *_MEASURABLE))), nan=1.0)
+    decorrelated = worst[2] - extreme / math.sqrt(chains) < _LARGEST_CORRELATION
+    decorrelated &= time < _LONGEST_TIME * (snapshots - 1)
     is_decaying = worst[2] - (1 - worst[2] ** 2) * extreme / math.sqrt(4 * chains) < _DECAYING * correlations[0]
-    lasting = jnp.where(varies, by_coordinate[2] - extreme / math.sqrt(chains), 1)
+    lasting = xp.where(varies, by_coordinate[2] - extreme / math.sqrt(chains), 1)
     suspects = Suspects(lasting[:size].astype(jnp.float32), (by_coordinate[3, :size] - extreme).astype(jnp.float32))
-    moves = jnp.all(varies[:size])
+    moves = xp.all(varies[:size])
     return Mixing(worst[3] - extreme, ~(decorrelated & moves), time, is_decaying & moves, suspects)
 
 
-def unconfined(position: Vectors, gradient: Vectors, suspects: Suspects) -> Bool[Array, " coordinates"]:
+def felt_force(gradient: Vectors, found: Products) -> Float[Array, " coordinates"]:
+    """Along each coordinate, in units of one over the distance between two chains, and at most 1 for any chain."""
+    return xp.fmin(xp.abs(gradient) * (math.sqrt(2) * found.scale[:-1, None]), 1).mean(1)
+
+
+def unconfined(force: Float[Array, " coordinates"], suspects: Suspects) -> Bool[Array, " coordinates"]:
     """The coordinates that have not settled, and along which hardly any chain feels a force, as in an improper law."""
-    width = jnp.abs(position - position[:, :1]).mean(1, keepdims=True)
-    force = jnp.fmin(jnp.abs(gradient) * width, 1).mean(1)
     return (force < _NO_FORCE) & ((suspects.correlation > _LARGEST_CORRELATION) | (suspects.drift > 1))
-
-
-def _jump_weights(snapshots: int, lags: tuple[int, ...], dtype: np.dtype) -> Float[np.ndarray, "1+lags s s"]:
-    """Weights on the snapshots' covariances that give the mean variance, and half the mean squared jump at each lag."""
-    identity = np.eye(snapshots)
-    jumps = [identity[lag:] - identity[:-lag] for lag in lags]
-    return np.array([identity / snapshots, *(jump.T @ jump / (2 * len(jump)) for jump in jumps)], dtype)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
+from jaxent._base.host import xp
 from jaxent._base.measured import Measured
 from jaxent._base.reports import BaseReport
 from jaxent._base.trees import entry_names, flatten, host_vector
@@ -18,8 +19,11 @@ from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.warmup import WarmUpResult
 from jaxent.engine.diagnostics.advice import advise
 from jaxent.engine.diagnostics.causes import Causes
-from jaxent.engine.loop import Walk
+from jaxent.engine.kernels.base import Kernel
+from jaxent.engine.kernels.tempering import Ladder
+from jaxent.engine.state import Info
 from jaxent.engine.targets.space import Label, coordinate_name
+from jaxent.engine.window import Walk
 
 TRACE_POINTS = 64
 _LARGEST_SHARE_BETWEEN = 0.02
@@ -142,21 +146,44 @@ class Report(BaseReport):
 
 def _chains_disagree(rhat: Float[Array, " entries"], warm: WarmUpResult, chains: int, thin: Count, kept: Count) -> Flag:
     """Even in equilibrium, superchains differ by the noise of their means. Allow for that, and for R-hat = 1.01."""
-    states = kept.astype(jnp.float32)
+    states = kept.astype(xp.float32)
     groups = max(chains // warm.superchain, 2)
-    autocorrelation_time = jnp.minimum(1 + 2 * warm.relaxation_time / thin.astype(jnp.float32), states / 2 + 0.5)
+    autocorrelation_time = xp.minimum(1 + 2 * warm.relaxation_time / thin.astype(xp.float32), states / 2 + 0.5)
     noise = (
         2
         * autocorrelation_time
         / (warm.superchain * states)
         * (1 + _CHANCE * math.sqrt(2 / groups) + 2 * _CHANCE / groups)
     )
-    return jnp.any(1 - 1 / rhat**2 > _LARGEST_SHARE_BETWEEN + noise)
+    return xp.any(1 - 1 / rhat**2 > _LARGEST_SHARE_BETWEEN + noise)
+
+
+class Ending(NamedTuple):
+    """What a report needs of a walk."""
+
+    tally: Float[Array, " fields"]
+    """The fields of `Info`, summed over the chains."""
+    transitions: Count
+    log_evidence: Measured | None
+
+    @classmethod
+    def of(cls, walk: Walk, chains: int) -> "Ending":
+        """Of its first `chains`."""
+        tally, extra = jax.tree.map(lambda array: array[..., :chains], (walk.tally, walk.chains.extra))
+        return cls(xp.stack(tally).sum(1), walk.transitions, walk.kernel.log_evidence(extra))
+
+    @classmethod
+    def none(cls, walk: Walk) -> "Ending":
+        zero = xp.zeros((), walk.chains.energy.dtype)
+        evidence = Measured(zero, zero) if isinstance(walk.kernel, Ladder) else None
+        return cls(xp.zeros(len(Info._fields), np.float32), xp.zeros((), jnp.int32), evidence)
 
 
 def make_report(
-    walk: Walk,
+    ending: Ending,
+    kernel: Kernel,
     warm: WarmUpResult,
+    labels: tuple[Label, ...],
     *,
     rhat: PyTree[Array],
     ess: PyTree[Array],
@@ -166,14 +193,14 @@ def make_report(
     **faults: Flag,
 ) -> Report:
     """Judge a run. `faults` are those that only the caller can see."""
-    chains = walk.chains.count
-    tally = jax.tree.map(jnp.sum, walk.tally)
-    transitions = chains * walk.transitions.astype(jnp.float32)
-    disagree = _chains_disagree(flatten(rhat).astype(jnp.float32), warm, chains, thin, kept)
+    chains = warm.chains
+    tally = Info(*ending.tally)
+    transitions = chains * ending.transitions.astype(xp.float32)
+    disagree = _chains_disagree(flatten(rhat).astype(xp.float32), warm, chains, thin, kept)
 
     # Mass that the chains cannot reach matters once it rivals the statistical error.
-    error = jax.lax.rsqrt(jnp.maximum(jnp.nanmin(flatten(ess)).astype(jnp.float32), 1))
-    out_of_reach = tally.trapped > (jnp.maximum(2, _TRAPPED_SHARE * error * transitions) if walk.kernel.is_exact else 0)
+    error = 1 / xp.sqrt(xp.maximum(xp.fmin(flatten(ess), xp.inf).min().astype(xp.float32), 1))
+    out_of_reach = tally.trapped > (xp.maximum(2, _TRAPPED_SHARE * error * transitions) if kernel.is_exact else 0)
     divergences_a_draw = tally.divergent / transitions * warm.relaxation_time
     faults |= {
         "start": ~warm.valid,
@@ -183,26 +210,29 @@ def make_report(
         "rhat": disagree | faults.pop("drift", False),
         "divergences": out_of_reach
         | ((tally.divergent > _FEW_DIVERGENCES) & (divergences_a_draw > _MOST_DIVERGENCES_A_DRAW)),
-        "undefined": tally.undefined > jnp.maximum(2, _UNDEFINED_SHARE * error * transitions),
+        "undefined": tally.undefined > xp.maximum(2, _UNDEFINED_SHARE * error * transitions),
     }
-    return Report(
-        converged=~jnp.any(jnp.stack(list(faults.values()))),
+    public = dict(
+        converged=~xp.any(xp.stack(list(faults.values()))),
         rhat=rhat,
         ess=ess,
-        divergences=jnp.minimum(tally.divergent + tally.undefined, _LARGEST_COUNT).astype(jnp.int32),
-        step_size=jnp.asarray(getattr(walk.kernel, "step", math.nan)),
+        divergences=xp.minimum(tally.divergent + tally.undefined, _LARGEST_COUNT).astype(xp.int32),
+        step_size=xp.asarray(getattr(kernel, "step", np.float32(np.nan))),
         acceptance=tally.acceptance / transitions,
-        gradients=warm.evaluations + walk.evaluations * chains,
+        gradients=warm.evaluations + transitions * kernel.evaluations,
         warmup=warm.transitions,
         replaced=warm.replaced,
         thin=thin,
         kept=kept,
         trace=trace,
-        log_evidence=walk.kernel.log_evidence(walk.chains),
+        log_evidence=ending.log_evidence,
+    )
+    return Report(
+        **jax.device_put(public),
         _faults=faults,
         _causes=warm.causes,
-        _labels=warm.labels,
+        _labels=labels,
         chains=chains,
-        _exact=walk.kernel.is_exact,
-        _cost=walk.kernel.evaluates,
+        _exact=kernel.is_exact,
+        _cost=kernel.evaluates,
     )

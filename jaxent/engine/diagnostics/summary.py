@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxent._base.compiling import compiled
+from jaxent._base.compiling import rule
 from jaxent._base.trees import entry_names
-from jaxent.engine.diagnostics.convergence import MANY_CHAINS, HalfSums, summarise
+from jaxent.engine.diagnostics.convergence import judge_series
 from jaxent.engine.diagnostics.report import Report
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def summary_table(draws: PyTree[Array], weights: Float[Array, "chains draws"] | 
             mean,
             np.sqrt(variance),
             *quantiles,
-            kish * float(_effective_size(jax.device_put(normal.reshape(shape)))),
+            kish * float(_effective_size(normal.reshape(shape))),
         ]
 
     with np.errstate(invalid="ignore"):  # A deterministic site may hold infinities.
@@ -63,8 +63,6 @@ def summary_table(draws: PyTree[Array], weights: Float[Array, "chains draws"] | 
     return table
 
 
-@compiled("setup")
+@rule()
 def _effective_size(values: Float[Array, "chains draws"]) -> Float[Array, ""]:
-    chains, length = values.shape
-    deviations = (values - values[0, 0]).T[:, None]
-    return summarise(HalfSums.of(deviations, length), length, 1, deviations if chains < MANY_CHAINS else None).ess[0]
+    return judge_series(values[..., None], 1).ess[0]

@@ -15,11 +15,11 @@ from jaxtyping import PRNGKeyArray
 from jaxent._base.compiling import compiled
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.ensemble import Ensemble
-from jaxent.engine.loop import Walk, advance
 from jaxent.engine.random import gaussian, key_at, seed_from
 from jaxent.engine.state import Chains, PerChain, finite_or_zero
 from jaxent.engine.targets.bridge import Bridge, Reference, fit_reference
-from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.targets.target import over_chains
+from jaxent.engine.window import Walk, advance
 
 _CHAINS = 2040
 _FEWEST_RUNGS = 64

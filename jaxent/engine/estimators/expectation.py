@@ -1,5 +1,6 @@
 """An expectation: from a function and chains in equilibrium, to a value that has an error and a derivative."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,19 +12,24 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxent._base.checks import check_count, is_traced
-from jaxent._base.chunks import drive
+from jaxent._base.compiling import is_eager, rule
+from jaxent._base.control import Interrupted, drive
+from jaxent._base.devices import on_cpu
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
+from jaxent._base.host import hp, xp
 from jaxent._base.precision import as_floats
 from jaxent._base.trees import flatten, unflatten
-from jaxent.engine.adaptation.warmup import WarmUpResult
+from jaxent._base.types import Count
+from jaxent.engine.adaptation.warmup import Warm, multiply
 from jaxent.engine.diagnostics.report import Report
-from jaxent.engine.effort import loop_kind
-from jaxent.engine.estimators.moments import Limits, add_batch, close_sums, open_sums
+from jaxent.engine.estimators.moments import Averaging, Goal, Limits, add_batch, close_sums, open_sums
 from jaxent.engine.estimators.score import follow_law
-from jaxent.engine.loop import Walk
+from jaxent.engine.sizes import gradient_additions, more_chains
+from jaxent.engine.targets.cost import cost_of
 from jaxent.engine.targets.target import Target
+from jaxent.engine.window import Recorder, Stretch, Summand, block_length
 
 _FEWEST_STATES_FOR_A_DERIVATIVE = 32
 """Of each chain. A covariance is noisier than the mean whose tolerance ended the run."""
@@ -65,34 +71,98 @@ class Estimate(eqx.Module):
 class Question(NamedTuple):
     fn: Frozen
     limits: Limits
+    independent: bool
 
     @property
-    def outputs(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.fn.output))
+    def summand(self) -> Summand:
+        return Summand(constant(self.fn))
+
+    def recorder(self, target: Target, tunes: bool = True) -> Recorder:
+        """The window sums the function, unless that is costly. A GPU would evaluate it after every transition."""
+        is_costly = not on_cpu() and cost_of(self.fn.program.jaxpr).additions > 2 * gradient_additions(target)
+        return Recorder(tunes, summand=None if self.independent or is_costly else self.summand)
 
 
-def ask(fn: Callable[..., PyTree], target: Target, args: tuple, rtol: PyTree, atol: PyTree, max_steps: int) -> Question:
-    frozen = freeze(fn, target.space.like, args, name="fn")
-    budget = jax.device_put(np.int32(min(check_count(max_steps, "max_steps"), _LARGEST_BUDGET)))
+def ask(
+    fn: Callable[..., PyTree],
+    target: Target,
+    args: tuple,
+    rtol: PyTree,
+    atol: PyTree,
+    max_steps: int,
+    independent: bool = False,
+) -> Question:
+    frozen = freeze(target.space.held.around(fn), target.space.like, args, name="fn")
+    budget = hp.int32(min(check_count(max_steps, "max_steps"), _LARGEST_BUDGET))
     _check_outputs(frozen)
     limits = Limits(_check_tolerance(rtol, "rtol", frozen), _check_tolerance(atol, "atol", frozen), budget)
-    return Question(frozen, jax.device_put(constant(limits)))
+    return Question(frozen, constant(limits), independent)
 
 
 def answer(
-    question: Question, target: Target, walk: Walk, warm: WarmUpResult, independent: bool, progress: bool | None
+    question: Question, target: Target, warm: Warm, progress: bool | None, replicas: int | None = None
 ) -> Estimate:
-    fixed = constant((target, question.fn))
-    goal, state = open_sums(*fixed, walk, warm, question.limits, independent=independent)
-    kind = loop_kind(target, walk)
-    state, interrupted = drive(add_batch, goal, state, "estimating", progress, kind)
-    if interrupted and not state.kept:
-        raise KeyboardInterrupt
-    value, stderr, report = close_sums(goal, state, interrupted)
+    """Given the `replicas` of each chain, a run that proves long on a GPU starts again with more chains."""
+    summand = question.summand
+    interrupted = False
+
+    def average(warm: Warm, may_grow: bool) -> tuple[Goal, Averaging]:
+        nonlocal interrupted
+        driver, walk, result = warm
+        given = {"summand": summand, "driver": driver, "walk": walk, "independent": question.independent}
+        goal, *first = open_sums(question.limits, result, **given)
+
+        def step(state: Averaging) -> Averaging:
+            state = add_batch(driver.for_gradients(_gradients_ahead(goal, state)), summand, goal, state)
+            if may_grow and is_eager(state) and copies(goal, state) > 1:
+                return state._replace(
+                    progress=state.progress._replace(status=state.status._replace(done=hp.bool_(True)))
+                )
+            return state
+
+        try:
+            return goal, drive(step, Averaging(walk, *first), "estimating", progress)
+        except Interrupted as interruption:
+            if not interruption.finished.progress.kept:
+                raise KeyboardInterrupt from None
+            interrupted = True
+            return goal, interruption.finished
+
+    def copies(goal: Goal, state: Averaging) -> int:
+        """Of each chain, for a tolerance that more chains would meet within the budget."""
+        if replicas is None or not is_eager(state) or state.progress.met or not goal.warm.settled:
+            return 1
+        missing = float(state.progress.missing)
+        gradients = missing * int(goal.spacing) * state.walk.kernel.evaluations
+        factor = more_chains(target, goal.warm.chains, gradients, replicas) // goal.warm.chains
+        return factor if missing / factor < goal.most_states - state.progress.kept else 1
+
+    goal, state = average(warm, not on_cpu())
+    if not interrupted and (factor := copies(goal, state)) > 1:
+        goal, state = average(multiply(warm._replace(walk=state.walk), factor), False)
+    found = close_sums(
+        goal, state.progress, state.walk.kernel, summand=summand, target=constant(target), interrupted=interrupted
+    )
+    (value, stderr), report = jax.device_put(found[:2]), found[2]
     if is_traced((target, question.fn)):
-        states = jnp.maximum(state.kept, _FEWEST_STATES_FOR_A_DERIVATIVE)
-        value = unflatten(follow_law(flatten(value), target, question.fn, state.walk, states, goal.spacing), value)
+        stretch = _for_a_derivative(state.progress.kept, goal.spacing, block=block_length(state.walk.kernel))
+        value = unflatten(follow_law(flatten(value), target, question.fn, state.walk, stretch), value)
     return Estimate(value, stderr, report)
+
+
+def _gradients_ahead(goal: Goal, state: Averaging) -> float:
+    """With those that each chain has taken so far."""
+    if not is_eager(state):
+        return math.inf
+    states = min(float(state.progress.kept + state.progress.missing), float(goal.most_states))
+    return states * int(goal.spacing) * state.walk.kernel.evaluations
+
+
+@rule("block")
+def _for_a_derivative(kept: Count, spacing: Count, *, block: int) -> Stretch:
+    """As many transitions again as the value took."""
+    wider = spacing + -spacing % block
+    return Stretch(xp.maximum(kept * spacing // wider, _FEWEST_STATES_FOR_A_DERIVATIVE), wider)
 
 
 def _check_outputs(fn: Frozen) -> None:

@@ -8,41 +8,48 @@ import functools
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Float, PyTree
 
-from jaxent._base.chunks import Status, not_started
-from jaxent._base.compiling import compiled
+from jaxent._base.compiling import compiled, reduction, rule
+from jaxent._base.control import Status, cast_like, iterate, not_started, select
 from jaxent._base.devices import on_cpu
-from jaxent._base.frozen import Frozen
+from jaxent._base.host import xp
 from jaxent._base.sharding import distribute
-from jaxent._base.trees import StaticInt, flatten, unflatten
+from jaxent._base.trees import flatten, pytree, unflatten
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.warmup import WarmUpResult
 from jaxent.engine.diagnostics.convergence import nested_rhat
-from jaxent.engine.diagnostics.report import TRACE_POINTS, Report, Trace, make_report
-from jaxent.engine.ensemble import INDEPENDENT_AFTER
-from jaxent.engine.loop import BLOCK_EVALUATIONS, Snapshot, Walk, accumulate, snapshot, whole_blocks
-from jaxent.engine.state import PerChain, Vectors
-from jaxent.engine.targets.layout import over_chains
+from jaxent.engine.diagnostics.report import TRACE_POINTS, Ending, Report, Trace, make_report
+from jaxent.engine.driver import Driver
+from jaxent.engine.kernels.base import Kernel
+from jaxent.engine.sizes import gradient_additions
 from jaxent.engine.targets.target import Target
-from jaxent.engine.tiles import by_tiles
+from jaxent.engine.window import INDEPENDENT_AFTER, Stretch, Summand, Sums, Walk, block_length, whole_blocks
 
 _MANY_CHAINS = 32
 """With fewer, their spread alone is too uncertain to serve as the standard error."""
 _FEWEST_BATCHES = 32
 """Over all of those few chains."""
+_LONG_BATCH = {False: 260, True: 16}
+"""Of theirs, by whether the states are independent. It must span many relaxation times."""
 _FEWEST_EFFECTIVE = 200
 """Draws, however loose the tolerance. With fewer, the error of a skewed function is itself unreliable."""
 _STATES_A_RELAXATION_TIME = 4
 """An ergodic average gains nothing from states that lie closer."""
-_LONG_BATCH = {False: 256, True: 16}
-_CPU_BATCH = {False: 16, True: 1}
-_ACCELERATOR_BATCH = {False: 2 * BLOCK_EVALUATIONS, True: 4}
-"""States of each chain between two tests of the tolerance, by whether the states are independent."""
+_FIRST_BATCH = (16, 100)
+"""States of each chain before the first look at the error, on a CPU and on a GPU, where a look takes as long."""
+_MOST_GROWTH = 3
+"""A batch has at most so many times the states before it, since their error predicts the need only roughly."""
+_BATCH_WORK = (2**31, 2**38)
+"""The most additions in a batch, on a CPU and on a GPU. Ctrl-C is heard only between two."""
+_LONGEST_BATCH = 2000
+"""In states. Sums in float32 lose nothing in so many terms."""
 _DISTINCT_FROM_ZERO = 4
 """Standard errors by which a mean must differ from zero before a relative tolerance applies to it."""
 _LARGEST_SHARE = 0.25
@@ -60,225 +67,251 @@ class Limits(NamedTuple):
     max_steps: Count
 
 
-class Goal(NamedTuple):
+@pytree
+class Goal:
     """What stays the same while sums grow."""
 
-    target: Target
-    fn: Frozen
     warm: WarmUpResult
     rtol: Float[Array, " outputs"]
     atol: Float[Array, " outputs"]
     most_states: Count
     spacing: Count
-    centre: Float[Array, " outputs"]
-    """Subtracted from every value, so that float32 sums keep the small part that varies."""
-    batch: StaticInt
-    """The states of each chain between two looks at the error."""
+    batches: tuple[Count, Count]
+    """The fewest and the most states of each chain between two looks at the error."""
+    block: int = eqx.field(static=True)
+    """Of which those are a multiple."""
 
 
-class Sums(NamedTuple):
-    """For each chain: Σw, Σw·f, Σw·f² and Σw·‖x‖²."""
+class Moments(NamedTuple):
+    """Of each of the summand's values."""
 
-    weight: PerChain
-    first: Float[Array, "outputs chains"]
-    second: Float[Array, "outputs chains"]
-    norm: PerChain
-
-
-class Averaging(NamedTuple):
-    walk: Walk
-    sums: Sums
-    batch_squares: Float[Array, "3 outputs"]
-    """The sum over chains and batches of (Σw·f)², and likewise of Σw·f · Σw and of (Σw)²."""
-    lowest: Float[Array, " outputs"]
-    highest: Float[Array, " outputs"]
+    mean: Float[Array, " values"]
+    variance: Float[Array, " values"]
+    stderr: Float[Array, " values"]
+    largest_share: Float[Array, " values"]
+    """Of the squared standard error, the most that one chain gives."""
+    rhat: Float[Array, " values"]
+    lowest: Float[Array, " values"]
+    highest: Float[Array, " values"]
     """Of some values that were seen. They show whether a function takes both signs."""
+    weight: Scalar
+    norm: Scalar
+    """The mean of ‖x‖²."""
+    ending: Ending
+
+
+class Totals(NamedTuple):
+    sums: Sums
+    """With one anchor for all chains."""
+    batch_squares: Float[Array, "3 values"]
+    """The sum over chains and batches of (Σw·d)², and likewise of Σw·d · Σw and of (Σw)²."""
+
+
+class Progress(NamedTuple):
+    moments: Moments
     kept: Count
+    batch: Count
+    """The states of each chain in the next one."""
+    missing: Scalar
+    """Those that the tolerance is predicted to need still."""
     trace: Trace
     met: Flag
     status: Status
 
 
-def _values(target: Target, fn: Frozen, position: Vectors) -> tuple[Float[Array, "outputs chains"], PerChain]:
-    """The function, and ‖x‖²."""
+class Averaging(NamedTuple):
+    walk: Walk
+    totals: Totals
+    progress: Progress
 
-    def evaluate(u: Float[Array, " coordinates"]) -> tuple[Float[Array, " outputs"], Scalar]:
-        x = target.space.point(u)
-        return flatten(jax.tree.map(lambda leaf: leaf.astype(u.dtype), fn(x))), jnp.sum(flatten(x) ** 2)
-
-    return over_chains(evaluate)(position)
-
-
-def _batch_size(chains: int, independent: bool) -> int:
-    if chains < _MANY_CHAINS:  # A batch must span many relaxation times.
-        return _LONG_BATCH[independent]
-    if on_cpu():
-        return _CPU_BATCH[independent]
-    return _ACCELERATOR_BATCH[independent]
+    @property
+    def status(self) -> Status:
+        return self.progress.status
 
 
-@compiled("small", "independent")
+@rule("independent")
 def open_sums(
-    target: Target, fn: Frozen, walk: Walk, warm: WarmUpResult, limits: Limits, independent: bool
-) -> tuple[Goal, Averaging]:
-    dtype = target.space.dtype
-    chains = walk.chains.count
-    position, weight = snapshot(target, walk)
-    values = _values(target, fn, position)[0]
-    counted = jnp.isfinite(values) if weight is None else jnp.isfinite(values) & (weight > 0)[None]
-    lowest = values.min(1, where=counted, initial=np.inf)
-    highest = values.max(1, where=counted, initial=-np.inf)
-    # A constant must come out as itself, with no error at all.
-    centre = jnp.nan_to_num(jnp.where(lowest == highest, lowest, values.mean(1, where=counted)))
+    limits: Limits, warm: WarmUpResult, *, summand: Summand, driver: Driver, walk: Walk, independent: bool
+) -> tuple[Goal, Totals, Progress]:
+    dtype = driver.target.space.dtype
+    output = summand.fn.output
+    in_window = driver.recorder.summand is not None
+    spacing = warm.relaxation_time / _STATES_A_RELAXATION_TIME
     if independent:
-        spacing = whole_blocks(walk.kernel, INDEPENDENT_AFTER * jnp.maximum(warm.relaxation_time, 1))
-    else:
-        spacing = jnp.ceil(warm.relaxation_time / _STATES_A_RELAXATION_TIME).astype(jnp.int32)
+        spacing = INDEPENDENT_AFTER * xp.maximum(warm.relaxation_time, 1)
+    spacing = xp.maximum(xp.ceil(spacing), 1).astype(jnp.int32)
+    block = block_length(walk.kernel) if in_window else 1
+    spacing = whole_blocks(walk.kernel, spacing) if not in_window else spacing if on_cpu() else xp.ones_like(spacing)
+
+    work = gradient_additions(driver.target) * walk.chains.count * walk.kernel.evaluations
+    most = xp.clip(_BATCH_WORK[not on_cpu()] / work / spacing.astype(jnp.float32), 1, _LONGEST_BATCH).astype(jnp.int32)
+    fewest = xp.minimum(_FIRST_BATCH[not on_cpu()] if in_window else 1 if independent else _FIRST_BATCH[0], most)
+    if warm.chains < _MANY_CHAINS:
+        fewest = most = xp.asarray(_LONG_BATCH[independent], jnp.int32)
 
     def for_each_output(tolerance: PyTree[Array]) -> Float[Array, " outputs"]:
-        leaves = jax.tree.broadcast(tolerance, fn.output)
-        return flatten(jax.tree.map(lambda leaf, like: jnp.broadcast_to(leaf, like.shape), leaves, fn.output))
+        leaves = jax.tree.broadcast(tolerance, output)
+        return flatten(jax.tree.map(lambda leaf, like: xp.broadcast_to(leaf, like.shape), leaves, output)).astype(dtype)
 
-    rtol = for_each_output(limits.rtol).astype(dtype)
-    atol = for_each_output(limits.atol).astype(dtype)
-    most_states = jnp.maximum(limits.max_steps // spacing, 1)
-    goal = Goal(target, fn, warm, rtol, atol, most_states, spacing, centre, StaticInt(_batch_size(chains, independent)))
-    zeros = jnp.zeros_like(values)
-    state = Averaging(
-        walk=walk,
-        sums=Sums(zeros[0], zeros, zeros, zeros[0]),
-        batch_squares=jnp.zeros((3, centre.size), dtype),
-        lowest=lowest,
-        highest=highest,
-        kept=jnp.zeros((), jnp.int32),
-        trace=Trace(jnp.zeros(TRACE_POINTS, jnp.int32), jnp.zeros(TRACE_POINTS, dtype)),
-        met=jnp.zeros((), bool),
-        status=not_started(),
+    most_states = xp.maximum(limits.max_steps // spacing // block, 1) * block
+    goal = Goal(
+        warm, for_each_output(limits.rtol), for_each_output(limits.atol), most_states, spacing, (fewest, most), block
     )
-    return distribute(goal, target.mesh), distribute(state, target.mesh, chains)
+    zeros, zero = xp.zeros((len(summand), warm.chains), dtype), xp.zeros((), jnp.int32)
+    row = zeros[:, 0]
+    totals = Totals(Sums(zeros[:, :1], zeros[:1], zeros[:1], zeros, zeros), xp.zeros((3, len(summand)), dtype))
+    moments = Moments(row, row, row, row, row, row + xp.inf, row - xp.inf, row[0], row[0], Ending.none(walk))
+    trace = Trace(xp.zeros(TRACE_POINTS, jnp.int32), xp.zeros(TRACE_POINTS, dtype))
+    missing = xp.zeros((), jnp.float32)
+    return goal, totals, Progress(moments, zero, _batch(goal, zero, missing), missing, trace, zero > 0, not_started())
 
 
-class Moments(NamedTuple):
-    mean: Float[Array, " outputs"]
-    """Less the centre."""
-    variance: Float[Array, " outputs"]
-    stderr: Float[Array, " outputs"]
-    largest_share: Float[Array, " outputs"]
-    """Of the squared standard error, the most that one chain gives."""
+def _batch(goal: Goal, kept: Count, missing: Scalar) -> Count:
+    fewest, most = goal.batches
+    wanted = xp.fmin(missing, (_MOST_GROWTH * kept).astype(jnp.float32)).astype(jnp.int32)
+    batch = xp.minimum(xp.maximum(xp.minimum(wanted, most), fewest), goal.most_states - kept)
+    return (batch + -batch % goal.block).astype(jnp.int32)
 
 
-def _moments(state: Averaging) -> Moments:
-    sums = state.sums
-    chains = state.walk.chains.count
+def add_batch(driver: Driver, summand: Summand, goal: Goal, state: Averaging) -> Averaging:
+    """One more batch of states from every chain, and a look at the error."""
+    count = state.progress.batch
+    if driver.recorder.summand is not None:
+        window = driver.run(state.walk, Stretch(count, goal.spacing, _skip(goal.warm.burn_in, state.progress.kept, 0)))
+        walk, sums = window.walk, window.sums
+    else:
+
+        def add_state(number: Count, so_far: tuple[Walk, Sums]) -> tuple[Walk, Sums]:
+            skip = _skip(goal.warm.burn_in, state.progress.kept, number)
+            walk = driver.run(so_far[0], Stretch(1, goal.spacing, skip)).walk
+            return walk, _add_state(so_far[1], summand, driver.target, walk)
+
+        empty = Sums.empty(len(summand), state.walk.chains.count, driver.target.space.dtype)
+        walk, sums = iterate(add_state, (state.walk, empty), count)
+    options = {"superchain": goal.warm.superchain, "mesh": driver.target.mesh}
+    totals, moments = _merge(state.totals, sums, walk.without_states(), state.progress.kept, count, **options)
+    return Averaging(walk, totals, _judge(goal, state.progress, moments))
+
+
+@rule()
+def _skip(burn_in: Count, kept: Count, number: Count | int) -> Count:
+    return xp.where((kept == 0) & (number == 0), burn_in, 0)
+
+
+_add_state = compiled("loop")(Sums.add)
+
+
+@reduction("superchain", "mesh")
+def _merge(
+    old: Totals, batch: Sums, walk: Walk, kept: Count, count: Count, *, superchain: int, mesh: Mesh | None
+) -> tuple[Totals, Moments]:
+    chains = old.sums.weight.shape[1]
+    anchors, weight, norm, first, second = (array[..., :chains] for array in batch)
+    has_weight = weight > 0
+    counted = has_weight & xp.isfinite(anchors)
+    lowest = anchors.min(1, where=counted, initial=np.inf)
+    highest = anchors.max(1, where=counted, initial=-np.inf)
+    # A constant must come out as itself, with no error at all.
+    middle = xp.where(lowest == highest, lowest, anchors.sum(1, where=counted) / counted.sum(1).astype(anchors.dtype))
+    anchor = xp.where(kept > 0, old.sums.anchor, xp.nan_to_num(middle)[:, None])
+    shift = xp.where(has_weight, anchors - anchor, 0)
+    second = second + shift * (2 * first + weight * shift)
+    first = first + weight * shift
+    sums = Sums(anchor, *map(xp.add, old.sums[1:], (weight, norm, first, second)))
+
     total = sums.weight.sum()
     mean = sums.first.sum(1) / total
-    variance = jnp.maximum(sums.second.sum(1) / total - mean**2, 0)
-    residuals = ((sums.first - mean[:, None] * sums.weight[None]) / total) ** 2
+    variance = xp.maximum(sums.second.sum(1) / total - mean**2, 0)
+    residuals = ((sums.first - mean[:, None] * sums.weight) / total) ** 2
     squared = residuals.sum(1) * chains / max(chains - 1, 1)
-    if chains >= _MANY_CHAINS:
-        return Moments(mean, variance, jnp.sqrt(squared), jnp.nan_to_num(residuals.max(1) / squared))
-    both, mixed, plain = state.batch_squares
-    by_batches = (both - 2 * mean * mixed + mean**2 * plain) / (total**2 - plain)
-    return Moments(mean, variance, jnp.sqrt(jnp.maximum(squared, by_batches)), jnp.zeros_like(mean))
-
-
-def add_batch(goal: Goal, state: Averaging) -> Averaging:
-    """One more batch of states from every chain, and a look at the error."""
-    target = goal.target
-    count = jnp.minimum(goal.most_states - state.kept, int(goal.batch))
-    skip = jnp.where(state.kept == 0, goal.warm.burn_in, 0)
-
-    def measure(seen: Snapshot) -> Sums:
-        values, norm = _values(target, goal.fn, seen.position)
-        values = values - goal.centre[:, None]
-        if seen.weight is None:
-            return Sums(jnp.ones_like(norm), values, values**2, norm)
-        values = jnp.where(seen.weight[None] > 0, values, 0)  # `fn` need not be defined outside the support.
-        weighted = seen.weight[None] * values
-        return Sums(seen.weight, weighted, weighted * values, seen.weight * norm)
-
-    def move(walk: Walk, _: Sums, nothing: None) -> tuple[Walk, Sums, None]:
-        options = {"count": count, "spacing": goal.spacing, "skip": skip}
-        return *accumulate(target, walk, measure, most=int(goal.batch), **options), nothing
-
-    walk, batch, _ = by_tiles(move, target, state.walk, state.sums, None)
-    squares = state.batch_squares
-    if walk.chains.count < _MANY_CHAINS:
-        weight = jnp.broadcast_to(batch.weight, batch.first.shape)
-        squares = squares + jnp.stack([batch.first**2, batch.first * weight, weight**2]).sum(-1)
-    means = goal.centre + batch.first[:, 0] / batch.weight[0]
-    state = state._replace(
-        walk=walk,
-        sums=jax.tree.map(jnp.add, state.sums, batch),
-        batch_squares=squares,
-        lowest=jnp.fmin(state.lowest, means),
-        highest=jnp.fmax(state.highest, means),
-        kept=state.kept + count,
-    )
-    return _judge(goal, state._replace(trace=_extend_trace(goal, state)))
-
-
-def _extend_trace(goal: Goal, state: Averaging) -> Trace:
-    """Slots are a constant ratio apart, up to the budget. Each holds the latest state that has not passed it."""
-    reach = goal.most_states.astype(jnp.float32) ** np.linspace(0, 1, TRACE_POINTS + 1, dtype=np.float32)[1:]
-    is_open = (_ROUNDED_UP * reach >= state.kept.astype(jnp.float32)) | (state.trace.states == 0)
-    latest = Trace(state.kept, state.sums.norm.sum() / state.sums.weight.sum())
-    return jax.tree.map(functools.partial(jnp.where, is_open), latest, state.trace)
-
-
-def _judge(goal: Goal, state: Averaging) -> Averaging:
-    chains = state.walk.chains.count
-    moments = _moments(state)
-    size = jnp.abs(goal.centre + moments.mean)
-    deviation = jnp.sqrt(moments.variance)
-    # A mean that cannot be told from zero has no relative error. If the function takes both signs, its spread serves.
-    vanishes = (size < _DISTINCT_FROM_ZERO * moments.stderr) & (state.lowest < 0) & (state.highest > 0)
-    tolerance = goal.atol + goal.rtol * jnp.where(vanishes, deviation, size)
-    needed = jnp.minimum(tolerance, deviation / math.sqrt(_FEWEST_EFFECTIVE))
-    constant = moments.variance == 0
-    # Where one chain gives much of the error, the variance may be infinite.
-    met = jnp.all(
-        constant | ((moments.stderr <= needed) & (moments.largest_share < _LARGEST_SHARE + _FEW_CHAINS / chains))
-    )
-    met &= ~jnp.all(constant & (size == 0))  # An event that was never seen.
+    share, squares = xp.nan_to_num(residuals.max(1) / squared), old.batch_squares
     if chains < _MANY_CHAINS:
-        met &= state.kept * chains >= _FEWEST_BATCHES * int(goal.batch)
-    spent = state.kept.astype(jnp.float32) / goal.most_states.astype(jnp.float32)
-    nearness = jnp.min(jnp.where(constant, 1, needed / moments.stderr)).astype(jnp.float32) ** 2
-    broken = jnp.any(~jnp.isfinite(moments.variance))
-    hopeless = ~goal.warm.settled & (state.kept >= _STATES_OF_A_FAILURE)
-    done = met | (state.kept >= goal.most_states) | broken | hopeless
-    return state._replace(met=met, status=Status(done, state.walk.evaluations, jnp.maximum(spent, nearness)))
+        weight = xp.broadcast_to(weight, first.shape)
+        both, mixed, plain = squares = squares + xp.stack([first**2, first * weight, weight**2]).sum(-1)
+        squared = xp.maximum(squared, (both - 2 * mean * mixed + mean**2 * plain) / (total**2 - plain))
+        share = xp.zeros_like(mean)
+
+    states = (kept + count).astype(mean.dtype)
+    means = xp.where(sums.weight > 0, sums.first / sums.weight, mean[:, None])
+    variances = xp.nan_to_num(sums.second / sums.weight - means**2) * states / xp.maximum(states - 1, 1)
+    rhat = nested_rhat(means, xp.maximum(variances, 0), superchain)
+    ending = Ending.of(walk, chains)
+    moments = Moments(
+        anchor[:, 0] + mean,
+        variance,
+        xp.sqrt(squared),
+        share,
+        rhat,
+        lowest,
+        highest,
+        total,
+        sums.norm.sum() / total,
+        ending,
+    )
+    return distribute(Totals(sums, squares), mesh, chains), distribute(moments, mesh)
 
 
-@compiled("small", "interrupted")
-def close_sums(goal: Goal, state: Averaging, interrupted: bool) -> tuple[PyTree[Array], PyTree[Array], Report]:
+@rule()
+def _judge(goal: Goal, old: Progress, moments: Moments) -> Progress:
+    chains = goal.warm.chains
+    kept = old.kept + old.batch
+    extremes = xp.fmin(old.moments.lowest, moments.lowest), xp.fmax(old.moments.highest, moments.highest)
+    moments = moments._replace(lowest=extremes[0], highest=extremes[1])
+    mean, variance, stderr, largest_share, _, lowest, highest = moments[:7]
+    size, deviation = xp.abs(mean), xp.sqrt(variance)
+    # A mean that cannot be told from zero has no relative error. If the function takes both signs, its spread serves.
+    vanishes = (size < _DISTINCT_FROM_ZERO * stderr) & (lowest < 0) & (highest > 0)
+    tolerance = goal.atol + goal.rtol * xp.where(vanishes, deviation, size)
+    needed = xp.minimum(tolerance, deviation / math.sqrt(_FEWEST_EFFECTIVE))
+    constant = variance == 0
+    # Where one chain gives much of the error, the variance may be infinite.
+    met = xp.all(constant | ((stderr <= needed) & (largest_share < _LARGEST_SHARE + _FEW_CHAINS / chains)))
+    met &= ~xp.all(constant & (size == 0))  # An event that was never seen.
+    if chains < _MANY_CHAINS:
+        met &= kept * chains >= _FEWEST_BATCHES * goal.batches[0]
+    nearness = xp.min(xp.where(constant, xp.inf, needed / stderr)).astype(jnp.float32) ** 2
+    # Where the error does not say how much is missing, the run doubles.
+    missing = kept.astype(jnp.float32) * xp.where(nearness < 1, 1 / nearness - 1, 1)
+    hopeless = ~goal.warm.settled & (kept >= _STATES_OF_A_FAILURE)
+    done = met | (kept >= goal.most_states) | xp.any(~xp.isfinite(variance)) | hopeless
+    fraction = xp.maximum(kept.astype(jnp.float32) / goal.most_states.astype(jnp.float32), xp.fmin(nearness, 1))
+
+    # The trace's slots are a constant ratio apart, up to the budget. Each holds the last state that is not past it.
+    reach = goal.most_states.astype(jnp.float32) ** np.linspace(0, 1, TRACE_POINTS + 1, dtype=np.float32)[1:]
+    is_open = (_ROUNDED_UP * reach >= kept.astype(jnp.float32)) | (old.trace.states == 0)
+    trace = select(is_open, Trace(kept, moments.norm), old.trace)
+    return cast_like(
+        Progress(moments, kept, _batch(goal, kept, missing), missing, trace, met, Status(done, fraction)), old
+    )
+
+
+@rule("interrupted")
+def close_sums(
+    goal: Goal, progress: Progress, kernel: Kernel, *, summand: Summand, target: Target, interrupted: bool
+) -> tuple[PyTree[Array], PyTree[Array], Report]:
     """The value, its standard error and the report."""
-    sums = state.sums
-    moments = _moments(state)
-    dtype = sums.first.dtype
-    kept = state.kept.astype(dtype)
-    means = jnp.where(sums.weight[None] > 0, sums.first / sums.weight[None], moments.mean[:, None])
-    variances = jnp.nan_to_num(sums.second / sums.weight[None] - means**2) * kept / jnp.maximum(kept - 1, 1)
-    rhat = nested_rhat(means, jnp.maximum(variances, 0), goal.warm.superchain)
-    comparable = (state.kept * goal.warm.superchain > 1) & (not goal.target.space.is_weighted)
-    constant = moments.variance == 0
-    ess = jnp.where(constant, kept * state.walk.chains.count, moments.variance / moments.stderr**2)
-    value = goal.centre + moments.mean
-    stderr = jnp.where(constant, 0, jnp.hypot(moments.stderr, jnp.finfo(dtype).eps / 2 * value))
-    broken = jnp.any(~jnp.isfinite(sums.second))
-    like_output = functools.partial(unflatten, like=goal.fn.output)
+    warm = goal.warm
+    value, variance, error, _, rhat = progress.moments[:5]
+    comparable = (progress.kept * warm.superchain > 1) & (not target.space.is_weighted)
+    constant = variance == 0
+    ess = xp.where(constant, progress.kept.astype(value.dtype) * warm.chains, variance / error**2)
+    stderr = xp.where(constant, 0, xp.hypot(error, xp.finfo(value.dtype).eps / 2 * value))
+    has_weight = progress.moments.weight > 0
+    broken = xp.any(~xp.isfinite(variance)) & has_weight
+    like_output = functools.partial(unflatten, like=summand.fn.output)
     report = make_report(
-        state.walk,
-        goal.warm,
-        rhat=like_output(jnp.where(comparable, rhat, jnp.nan)),
+        progress.moments.ending,
+        kernel,
+        warm,
+        target.space.labels,
+        rhat=like_output(xp.where(comparable, rhat, xp.nan)),
         ess=like_output(ess),
         thin=goal.spacing,
-        kept=state.kept,
-        trace=state.trace,
+        kept=progress.kept,
+        trace=progress.trace,
         values=broken,
-        weights=~(sums.weight.sum() > 0),
-        tolerance=~state.met & ~broken & goal.warm.settled & (not interrupted),
-        interrupted=jnp.asarray(interrupted),
+        weights=~has_weight,
+        tolerance=~progress.met & ~broken & warm.settled & (not interrupted),
+        interrupted=xp.asarray(interrupted),
     )
-    return distribute((like_output(value), like_output(stderr), report), goal.target.mesh)
+    return like_output(value), like_output(stderr), report

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from jaxent._base.compiling import compiled
 from jaxent._base.gradients import Moving, with_derivative
 from jaxent.engine.adaptation.plans import plain_stage
-from jaxent.engine.adaptation.warmup import FEWEST_PILOT_CHAINS
 from jaxent.engine.kernels.base import Method
 from jaxent.engine.kernels.langevin import AdaptiveVerlet, Langevin
-from jaxent.engine.loop import Walk, advance
 from jaxent.engine.random import seed_from
-from jaxent.engine.targets.layout import over_chains
-from jaxent.engine.targets.target import Target
+from jaxent.engine.sizes import FEWEST_PILOT_CHAINS
+from jaxent.engine.targets.target import Target, over_chains
+from jaxent.engine.window import Walk, advance
 
 
 def is_smooth(target: Target, method: Method, warmup: int | None, thin: int | None) -> bool:
@@ -39,7 +39,7 @@ def _march(target: Target, walk: Walk, transitions: int) -> Walk:
 def _replay(
     target: Target, method: Method, key: PRNGKeyArray, chains: int, draws: int, warmup: int, thin: int
 ) -> PyTree[Array]:
-    walk = _march(target, plain_stage(method, target, seed_from(key), max(chains, FEWEST_PILOT_CHAINS)).walk, warmup)
+    walk = _march(target, plain_stage(method, target, seed_from(key), max(chains, FEWEST_PILOT_CHAINS))[0].walk, warmup)
 
     @jax.checkpoint
     def draw(walk: Walk, _: None) -> tuple[Walk, PyTree[Array]]:
@@ -50,7 +50,7 @@ def _replay(
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), jax.lax.scan(draw, walk, length=draws)[1])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("wide", "sizes")
 def _change(sizes: tuple[int, int, int, int], key: PRNGKeyArray, moving: Moving, change: Array) -> PyTree[Array]:
     def replay(vector: Float[Array, " parameters"]) -> PyTree[Array]:
         target, method = moving.at(vector)

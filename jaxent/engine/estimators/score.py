@@ -15,15 +15,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.gradients import Moving, constant, jacobian, with_slopes
 from jaxent._base.jumps import refuse_moving_jumps
 from jaxent._base.trees import flatten
-from jaxent._base.types import Count
-from jaxent.engine.loop import Snapshot, Walk, accumulate
-from jaxent.engine.state import Vectors
-from jaxent.engine.targets.layout import over_chains
-from jaxent.engine.targets.target import Target
+from jaxent.engine.state import PerChain, Vectors
+from jaxent.engine.targets.target import Target, over_chains
+from jaxent.engine.window import Stretch, Walk, accumulate
 
 _Parameters: TypeAlias = Float[Array, " parameters"]
 _BYTES_A_SLOPE = 16
@@ -34,8 +33,7 @@ class _Given(NamedTuple):
     target: Target
     walk: Walk
     mean: Float[Array, " outputs"]
-    states: Count
-    spacing: Count
+    stretch: Stretch
 
 
 def _energy_and_values(
@@ -46,7 +44,7 @@ def _energy_and_values(
     return flatten((target.energy(u), values))
 
 
-@jax.jit
+@compiled("wide")
 def _slopes(given: _Given, moving: Moving) -> Float[Array, "outputs parameters"]:
     vector = moving.vector
     position = given.walk.chains.position
@@ -57,8 +55,9 @@ def _slopes(given: _Given, moving: Moving) -> Float[Array, "outputs parameters"]
     def rows(vector: _Parameters, position: Vectors) -> Float[Array, "1+outputs chains"]:
         return over_chains(functools.partial(_energy_and_values, moving, vector))(position)
 
-    def measure(seen: Snapshot) -> tuple[Float[Array, "1+outputs parameters"], Float[Array, " 1+outputs"]]:
-        position, weight = seen
+    def measure(
+        position: Vectors, weight: PerChain | None
+    ) -> tuple[Float[Array, "1+outputs parameters"], Float[Array, " 1+outputs"]]:
         weight = (jnp.ones_like(position[0]) if weight is None else weight)[None]
         deviations = jnp.where(weight > 0, rows(vector, position)[1:] - given.mean[:, None], 0)
 
@@ -68,7 +67,7 @@ def _slopes(given: _Given, moving: Moving) -> Float[Array, "outputs parameters"]
 
         return jacobian(totals, vector), jnp.append(weight.sum(), jnp.sum(weight * deviations, 1))
 
-    slopes, plain = accumulate(given.target, given.walk, measure, count=given.states, spacing=given.spacing)[1]
+    slopes, plain = accumulate(given.target, given.walk, measure, given.stretch)[1]
     return slopes[1:] / plain[0] + jnp.outer(plain[1:] / plain[0], slopes[0] / plain[0])
 
 
@@ -77,8 +76,7 @@ def follow_law(
     target: Target,
     fn: Callable[[PyTree], PyTree],
     walk: Walk,
-    states: Count,
-    spacing: Count,
+    stretch: Stretch,
 ) -> Float[Array, " outputs"]:
-    """The flat `mean` of `fn`, with its derivative in `target` and `fn`, from `states` more of each chain."""
-    return with_slopes(mean, (target, fn), _Given(constant(target), walk, mean, states, spacing), _slopes)
+    """The flat `mean` of `fn`, with its derivative in `target` and `fn`, from a further stretch of the walk."""
+    return with_slopes(mean, (target, fn), _Given(constant(target), walk, mean, stretch), _slopes)

@@ -4,15 +4,15 @@ import abc
 from typing import ClassVar, Self
 
 import equinox as eqx
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxent._base.measured import Measured
 from jaxent.engine.state import Chains, Info, PerChain
 from jaxent.engine.targets.target import Target
 
 
-class Kernel(eqx.Module):
-    """A Markov transition with all its parameters. It needs a `transition`. A `step` is shown in the report."""
+class Kernel(abc.ABC):
+    """A Markov transition, as a pytree of its parameters. It needs a `transition`. A `step` is shown in the report."""
 
     is_exact: ClassVar[bool] = False
     """Whether it leaves the target invariant at any step size."""
@@ -30,6 +30,10 @@ class Kernel(eqx.Module):
         """What one transition costs each chain."""
         return 1
 
+    def for_a_loop(self) -> Self:
+        """With whatever all transitions share worked out, which a GPU would otherwise do again for each."""
+        return self
+
     def prepare(self, chains: Chains) -> Chains:
         """Draw any auxiliary variables that the kernel keeps in `chains.extra`."""
         return chains
@@ -38,8 +42,8 @@ class Kernel(eqx.Module):
         """The weight of each chain's present state in an average, if not all are equal."""
         return None
 
-    def log_evidence(self, chains: Chains) -> Measured | None:
-        """log ∫ exp(−potential), if the kernel estimates it."""
+    def log_evidence(self, extra: PyTree) -> Measured | None:
+        """log ∫ exp(−potential), if the kernel estimates it in its chains' `extra`."""
         return None
 
 

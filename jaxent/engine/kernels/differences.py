@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxent.engine.state import Chains, PerChain, Vectors
-from jaxent.engine.targets.layout import over_chains
-from jaxent.engine.targets.target import Target
+from jaxent.engine.targets.target import Target, over_chains
 
 _LARGEST_ROUNDING = 1e-3
 """The share of a difference of two energies that may be rounding. Over a shorter move, the gradient is used."""

@@ -22,12 +22,15 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray, PyTree, ScalarLike
 
 from jaxent._base.checks import check_choice, check_number, is_traced
+from jaxent._base.compiling import rule
 from jaxent._base.devices import on_cpu
 from jaxent._base.errors import InputError
-from jaxent._base.types import Scalar
+from jaxent._base.host import xp
+from jaxent._base.trees import pytree
+from jaxent._base.types import Count, Scalar
 from jaxent.engine.kernels.base import Kernel, Method
 from jaxent.engine.kernels.mass import MassMatrix, check_scales
-from jaxent.engine.random import gaussian, key_at, uniform
+from jaxent.engine.random import gaussian, uniform
 from jaxent.engine.state import Chains, Info, PerChain, Vectors, choose, finite_or_zero
 from jaxent.engine.targets.target import Target
 
@@ -51,6 +54,7 @@ _STEP_FACTORS = np.array([1, 1.1, 0.9, 1.05, 0.95, 1.1, 1, 0.5, 1.05, 0.9, 1.1, 
 """Transitions take these multiples of the step in turn, so that no frequency of the target resonates with a segment.
 
 The short ones free chains from stiff corners, and the shortest shows whether any corners are still out of reach.
+Their number is a power of two.
 """
 _FASTEST_DRIFT = 0.38
 """Of the test's value in a transition. It drifts by the share of the velocity that is lost, as in MEADS, up to this."""
@@ -60,14 +64,15 @@ _LARGE_ERRORS = (1.0, 8.0)
 """A smaller energy error is usual. A larger one is a certain refusal too, so it tells the tuning nothing more."""
 _LEAST_BALANCE = 0.3
 """Near the limit of stability, the balanced kick would grow without bound."""
-_SHORT_TRACE = 60
-"""A potential of fewer operations compiles quickly, so its steps are unrolled. Only the last then needs the energy."""
+_GOLDEN_TURN = np.uint32(0x9E3779B9)
+"""2³² over the golden ratio. Its multiples fill the range of 32 bits evenly."""
 ENERGY_ROUNDING = 8
 """Units in the last place, by which a difference of two energies may be wrong."""
 _USUAL_GAIN = (60, 10)
 """A bound on the change of kinetic energy in a stable segment: the first, plus the second times √coordinates."""
 
 
+@pytree
 class GeneralisedHMC(Kernel):
     """Its chains' `extra` is the persistent value of the Metropolis test, uniform on (−1, 1)."""
 
@@ -80,6 +85,8 @@ class GeneralisedHMC(Kernel):
     mass: MassMatrix
     length_in_steps: float = eqx.field(static=True)
     """Of a segment. It is rounded to the nearest whole number."""
+    strides: tuple[Float[Array, " turns"], Float[Array, " turns"]] | None = None
+    """Inside a loop, the drift and the half kick for each multiple of the step."""
     is_exact = True
 
     @property
@@ -91,8 +98,26 @@ class GeneralisedHMC(Kernel):
         """The duration of a segment."""
         return self.length_in_steps * self.step
 
+    def for_a_loop(self) -> Self:
+        if self.strides is not None:
+            return self
+        # On an oscillator, Störmer-Verlet conserves v² + (1 − h²ω²/4) ω²x². Sharing that factor between the drift and
+        # the kick makes it conserve the energy itself at the mean curvature, so a Gaussian target is never refused.
+        steps = self.step * _STEP_FACTORS.astype(self.step.dtype)
+        balance = jnp.sqrt(jnp.maximum(1 - steps**2 * self.curvature / 4, _LEAST_BALANCE))
+        return dataclasses.replace(self, strides=(steps * balance, steps / balance / 2))
+
+    def uncoupled(self) -> Self:
+        """With the diagonal of its mass matrix alone."""
+        return dataclasses.replace(self, mass=dataclasses.replace(self.mass, matrix=None, basis=None))
+
     def prepare(self, chains: Chains) -> Chains:
-        return self.redraw_threshold(chains, key_at(chains.seed, chains.clock))
+        """Chains that have no value for the test get evenly spread ones, from a random offset."""
+        if chains.extra is not None:
+            return chains
+        seed, clock = xp.asarray(chains.seed), xp.asarray(chains.clock).astype(np.uint32)
+        turns = (xp.arange(chains.count, dtype=np.uint32) + seed[0] + seed[1] + clock) * _GOLDEN_TURN
+        return chains._replace(extra=turns.astype(chains.position.dtype) * 2.0**-31 - 1)
 
     def redraw_threshold(self, chains: Chains, key: PRNGKeyArray) -> Chains:
         return chains._replace(extra=2 * uniform(key, (1, chains.count), chains.position.dtype, chains.first)[0] - 1)
@@ -109,9 +134,9 @@ class GeneralisedHMC(Kernel):
 
     def propose_and_test(self, target: Target, start: Chains) -> tuple[Chains, Info]:
         size = len(start.position)
-        factors = jnp.asarray(_STEP_FACTORS, start.position.dtype)
-        factor = lax.dynamic_index_in_dim(factors, start.clock % len(factors), keepdims=False)
-        end = self._integrate(target, start, factor * self.step)
+        turn = start.clock & (len(_STEP_FACTORS) - 1)
+        in_turn = lambda table: lax.dynamic_index_in_dim(table, turn, keepdims=False, allow_negative_indices=False)
+        end = self._integrate(target, start, *map(in_turn, self.for_a_loop().strides or ()))
 
         # The product with zero turns a position that has overflowed into NaN.
         kinetic_gain = jnp.sum((end.velocity - start.velocity) * (end.velocity + start.velocity) + 0 * end.position, 0)
@@ -131,23 +156,18 @@ class GeneralisedHMC(Kernel):
         undefined = inside & ~finite & (jnp.abs(kinetic_gain) < _USUAL_GAIN[0] + _USUAL_GAIN[1] * math.sqrt(size))
         divergent = inside & ~undefined & ~(finite & (error < _DIVERGENT_ENERGY))
         gain = jnp.where(inside & ~undefined & ~(error < _LARGE_ERRORS[0]), jnp.fmin(error, _LARGE_ERRORS[1]), 0)
-        trapped = divergent & (factor == factors.min())
+        trapped = divergent & (turn == int(_STEP_FACTORS.argmin()))
         return moved, Info(jnp.minimum(ratio, 1), divergent, undefined, trapped, gain**2)
 
-    def _integrate(self, target: Target, start: Chains, step: Scalar) -> Chains:
-        # On an oscillator, Störmer-Verlet conserves v² + (1 − h²ω²/4) ω²x². Sharing that factor between the drift and
-        # the kick makes it conserve the energy itself at the mean curvature, so a Gaussian target is never refused.
-        balance = jnp.sqrt(jnp.maximum(1 - step**2 * self.curvature / 4, _LEAST_BALANCE))
-        drift = step * balance
-        half_kick = step / balance / 2
-
-        def leapfrog(state: _Phase, last_kick: Scalar) -> tuple[_Phase, None]:
-            """`last_kick` is the half kick that ends the step before. Joining the two saves a product."""
+    def _integrate(self, target: Target, start: Chains, drift: Scalar, half_kick: Scalar) -> Chains:
+        def leapfrog(number: Count, state: _Phase) -> _Phase:
             position, velocity, _, gradient = state
             normal = target.wall_normal(position) if target.space.has_walls else None
+            # The half kick that ends the step before. Joining the two saves a product.
+            last_kick = jnp.where(number > 0, half_kick, 0)
 
             def kick_and_drift(with_product: bool) -> tuple[Vectors, Vectors]:
-                force = -self.mass.pull(gradient, with_product)
+                force = -self.mass.pull(finite_or_zero(gradient), with_product)
                 if normal is None:
                     kicked = velocity + (last_kick + half_kick) * force
                 else:
@@ -156,13 +176,17 @@ class GeneralisedHMC(Kernel):
                 return position + drift * self.mass.push(kicked, with_product), kicked
 
             moved, kicked = self._with_mass(kick_and_drift)
-            energy, gradient = target.evaluate(moved)
-            return (moved, kicked, energy, finite_or_zero(gradient)), None
+            return moved, kicked, *target.evaluate(moved)
 
-        last_kicks = jnp.where(np.arange(self.evaluations) > 0, half_kick, 0)
-        unrolls = self.evaluations <= _CHEAP_STEPS and target.cost().operations < _SHORT_TRACE
-        position, velocity, energy, gradient = lax.scan(leapfrog, start[:4], last_kicks, unroll=unrolls)[0]
+        if on_cpu():  # A step of zero only probes the potential, for which one evaluation is enough.
+            end = lax.fori_loop(0, jnp.where(self.step > 0, self.evaluations, 1), leapfrog, start[:4])
+        else:  # Unrolled, a step fuses with the next, and only the last needs the energy.
+            unrolls = self.evaluations <= _CHEAP_STEPS and target.cost().is_short
+            end = lax.fori_loop(0, self.evaluations, leapfrog, start[:4], unroll=unrolls)
+        position, velocity, energy, raw = end
+        gradient = finite_or_zero(raw)
         velocity = self._with_mass(lambda with_product: velocity - half_kick * self.mass.pull(gradient, with_product))
+        gradient = jnp.where(self.step > 0, gradient, raw)  # A probe shows a NaN.
         return start._replace(position=position, velocity=velocity, energy=energy, gradient=gradient)
 
     def _with_mass(self, function: Callable[[bool], T]) -> T:
@@ -248,25 +272,32 @@ class Adjusted(Method):
             raise InputError(f"`scales` has {self.scales.size} entries for {target.space.size} coordinates.")
         return self
 
+    def steps(self, target: Target) -> int:
+        """In a segment."""
+        is_cheap = target.cost().additions < _CHEAP_POTENTIAL * target.space.size
+        return self._steps or (_CHEAP_STEPS if is_cheap else _USUAL_STEPS)
+
     def kernel(self, target: Target) -> GeneralisedHMC:
-        dtype = target.space.dtype
-        steps = self._steps or _default_steps(target)
-        scales = jnp.broadcast_to(1 if self.scales is None else self.scales, target.space.size).astype(dtype)
-        step = jnp.asarray(QUARTER_PERIOD / max(steps, 3) if self.step is None else self.step, dtype)
-        zero = jnp.zeros((), dtype)
+        return self._first_kernel(size=target.space.size, dtype=target.space.dtype, steps=self.steps(target))
+
+    @rule("size", "dtype", "steps")
+    def _first_kernel(self, *, size: int, dtype: np.dtype, steps: int) -> GeneralisedHMC:
+        scales = xp.broadcast_to(1 if self.scales is None else self.scales, size).astype(dtype)
+        step = xp.asarray(first_step(steps) if self.step is None else self.step, dtype)
+        zero = xp.zeros((), dtype)
         return self.damped(GeneralisedHMC(step, zero, zero, MassMatrix.from_diagonal(scales, self.kind), steps), zero)
 
     def damped(self, kernel: GeneralisedHMC, tuned_persistence: Scalar) -> GeneralisedHMC:
         """The kernel with the persistence that these settings ask for, or else with the tuned one."""
-        given = jnp.asarray(0 if self.persistence is None else self.persistence, kernel.step.dtype)
+        given = xp.asarray(0 if self.persistence is None else self.persistence, kernel.step.dtype)
         if self.length is None:
-            persistence = jnp.maximum(given, tuned_persistence)
+            persistence = xp.maximum(given, tuned_persistence)
         elif self._steps is not None:
             persistence = given
         else:
             # A velocity that keeps a share α at intervals T lasts for T (1 + α) / 2(1 − α). Match that.
-            lifetime = jnp.asarray(self.length, given.dtype) / kernel.length * (1 + given) / (1 - given)
-            persistence = jnp.maximum((lifetime - 1) / (lifetime + 1), 0)
+            lifetime = xp.asarray(self.length, given.dtype) / kernel.length * (1 + given) / (1 - given)
+            persistence = xp.maximum((lifetime - 1) / (lifetime + 1), 0)
         return dataclasses.replace(kernel, persistence=persistence)
 
 
@@ -303,5 +334,6 @@ class Hamiltonian(Adjusted):
         super().__init__(step, length, persistence=persistence, scales=scales)
 
 
-def _default_steps(target: Target) -> int:
-    return _CHEAP_STEPS if target.cost().additions < _CHEAP_POTENTIAL * target.space.size else _USUAL_STEPS
+def first_step(steps: int) -> float:
+    """The guess for a whitened law, with so many steps in a segment."""
+    return QUARTER_PERIOD / max(steps, 3)

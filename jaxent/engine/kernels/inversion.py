@@ -1,11 +1,12 @@
 """Independent draws of one coordinate, from a table of its quantiles. It crosses barriers that no trajectory can."""
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxent._base.host import running_maximum, special, xp
 from jaxent._base.measured import Measured
+from jaxent._base.trees import pytree
 from jaxent._base.types import Scalar
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.random import gaussian
@@ -16,6 +17,7 @@ _FARTHEST_SCORE = 13.0
 """Its tail probability is the smallest that float32 holds."""
 
 
+@pytree
 class Inversion(Kernel):
     """The inverse transform, from normal scores, which keep both tails in float32. Its only error is the table's."""
 
@@ -28,18 +30,17 @@ class Inversion(Kernel):
 
     @classmethod
     def of(cls, edges: Float[Array, " edges"], masses: Float[Array, " cells"], log_normaliser: Measured) -> "Inversion":
-        zero = jnp.zeros(1, masses.dtype)
-        below = jnp.concatenate([zero, jnp.cumsum(masses)])
-        above = jnp.concatenate([lax.cumsum(masses, reverse=True), zero])
-        scores = ndtri(jnp.minimum(below, above)) * jnp.where(below < above, 1, -1).astype(masses.dtype)
-        return cls(edges, lax.cummax(jnp.clip(scores, -_FARTHEST_SCORE, _FARTHEST_SCORE)), log_normaliser)
+        below = xp.pad(xp.cumsum(masses), (1, 0))
+        above = xp.pad(xp.cumsum(masses[::-1]), (1, 0))[::-1]
+        scores = special.ndtri(xp.minimum(below, above)) * xp.where(below < above, 1, -1).astype(masses.dtype)
+        return cls(edges, running_maximum(xp.clip(scores, -_FARTHEST_SCORE, _FARTHEST_SCORE)), log_normaliser)
 
     @property
     def step(self) -> Scalar:
-        return jnp.full((), jnp.nan, self.edges.dtype)
+        return xp.full((), jnp.nan, self.edges.dtype)
 
     def quantile(self, score: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
-        return jnp.interp(score, self.scores, self.edges)
+        return xp.interp(score, self.scores, self.edges).astype(score.dtype)
 
     def transition(self, target: Target, chains: Chains, key: PRNGKeyArray) -> tuple[Chains, Info]:
         position = self.quantile(gaussian(key, chains.position.shape, chains.position.dtype, chains.first))

@@ -1,14 +1,15 @@
 """The mass matrix, held as the linear map under which the target looks like a standard normal law."""
 
-import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxent._base.checks import is_traced
+from jaxent._base.compiling import rule
 from jaxent._base.errors import InputError
+from jaxent._base.host import xp
 from jaxent._base.precision import as_floats, matmul
-from jaxent._base.trees import flatten
+from jaxent._base.trees import flatten, pytree
 from jaxent._base.types import Flag
 from jaxent.engine.state import Vectors
 
@@ -18,7 +19,8 @@ RANK = 32
 """Of the correction to a diagonal matrix that takes its place."""
 
 
-class MassMatrix(eqx.Module):
+@pytree
+class MassMatrix:
     """The inverse mass matrix is A Aᵀ, with A = `diagonal` · C.
 
     C is `matrix` (dense), or I + `matrix` `basis`ᵀ (low rank). It is I while the coordinates are not `coupled`.
@@ -33,12 +35,12 @@ class MassMatrix(eqx.Module):
     def from_diagonal(cls, diagonal: Float[Array, " coordinates"], kind: str) -> "MassMatrix":
         """Uncoupled, with room for the coupling that `kind` allows."""
         size = diagonal.size
-        uncoupled = jnp.zeros((), bool)
+        uncoupled = xp.zeros((), bool)
         if kind == "diagonal" or size == 1:
             return cls(diagonal, uncoupled, None, None)
         if kind == "dense" or (kind == "auto" and size <= LARGEST_DENSE):
-            return cls(diagonal, uncoupled, jnp.eye(size, dtype=diagonal.dtype), None)
-        zeros = jnp.zeros((size, min(RANK, size - 1)), diagonal.dtype)
+            return cls(diagonal, uncoupled, xp.eye(size, dtype=diagonal.dtype), None)
+        zeros = xp.zeros((size, min(RANK, size - 1)), diagonal.dtype)
         return cls(diagonal, uncoupled, zeros, zeros)
 
     @property
@@ -67,7 +69,10 @@ class MassMatrix(eqx.Module):
 
 def check_scales(scales: PyTree, name: str) -> Float[Array, " entries"]:
     """A user's scales, as one vector."""
-    flat = flatten(as_floats(scales, name))
-    if not is_traced(flat) and not jnp.all((flat > 0) & jnp.isfinite(flat)):
+    flat = _flat(as_floats(scales, name))
+    if not is_traced(flat) and not np.all((flat > 0) & np.isfinite(flat)):
         raise InputError(f"`{name}` must be positive and finite.")
     return flat
+
+
+_flat = rule()(flatten)

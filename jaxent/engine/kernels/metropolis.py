@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import freeze
 from jaxent._base.precision import as_floats
-from jaxent._base.trees import flatten
+from jaxent._base.trees import flatten, pytree
 from jaxent._base.types import Function, Scalar
 from jaxent.engine.kernels.base import Kernel, Method
 from jaxent.engine.kernels.mass import MassMatrix, check_scales
@@ -42,6 +42,7 @@ def _accept_or_refuse(
     return moved, Info.of(acceptance, undefined=undefined)
 
 
+@pytree
 class Metropolis(Kernel):
     """Gaussian proposals, whose covariance is `step`² times the inverse of the mass matrix."""
 
@@ -136,7 +137,6 @@ class MetropolisHastings(Method, Kernel):
     is_complete = True
     is_exact = True
     evaluates = "evaluations"
-    step = math.nan
 
     def bind(self, target: Target, args: tuple) -> "MetropolisHastings":
         space = target.space

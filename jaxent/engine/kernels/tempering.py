@@ -19,15 +19,16 @@ from jaxtyping import Bool, Float, PRNGKeyArray, Shaped
 
 from jaxent._base.checks import check_count, check_number
 from jaxent._base.errors import InputError
+from jaxent._base.host import xp
 from jaxent._base.measured import Measured
+from jaxent._base.trees import pytree
 from jaxent._base.types import Scalar
 from jaxent.engine.kernels.base import Kernel, Method
 from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
 from jaxent.engine.random import gaussian, uniform
 from jaxent.engine.state import Chains, Info, PerChain, Vectors, finite_or_zero
 from jaxent.engine.targets.bridge import Bridge, Reference
-from jaxent.engine.targets.layout import over_chains
-from jaxent.engine.targets.target import Target
+from jaxent.engine.targets.target import Target, over_chains
 
 _RUNG_DENSITY = 1.6
 """Rungs for each unit of √coordinates · log `reach`. Between Gaussians, about half of all swaps then succeed."""
@@ -48,6 +49,7 @@ class Replicas(NamedTuple):
     visits: PerChain
 
 
+@pytree
 class Ladder(Kernel):
     """The kernel of `Tempered`."""
 
@@ -71,7 +73,7 @@ class Ladder(Kernel):
         return (self.local.evaluations + 1) * len(self.heats)
 
     def prepare(self, chains: Chains) -> Chains:
-        zeros = jnp.zeros(chains.extra.renewed.shape, chains.position.dtype)
+        zeros = xp.zeros(chains.extra.renewed.shape, chains.position.dtype)
         sums = chains.extra._replace(swaps=zeros, acceptance=zeros, log_ratios=zeros - jnp.inf, visits=zeros[0])
         return chains._replace(extra=sums)
 
@@ -125,12 +127,13 @@ class Ladder(Kernel):
         )
         return chains._replace(**cold), info
 
-    def log_evidence(self, chains: Chains) -> Measured:
+    def log_evidence(self, extra: Replicas) -> Measured:
         """The stepping-stone estimate (Xie, Lewis, Fan, Kuo and Chen 2011)."""
-        logs = chains.extra.log_ratios - jnp.log(chains.extra.visits)[None]
-        means = jax.nn.logsumexp(logs, axis=1) - math.log(chains.count)
-        influence = jnp.exp(logs - means[:, None]).sum(0)
-        return Measured(means.sum() - self.offset, influence.std(ddof=1) / math.sqrt(chains.count))
+        logs = extra.log_ratios - xp.log(extra.visits)[None]
+        largest = logs.max(1, keepdims=True)
+        means = largest[:, 0] + xp.log(xp.exp(logs - largest).mean(1))
+        influence = xp.exp(logs - means[:, None]).sum(0)
+        return Measured(means.sum() - self.offset, influence.std(ddof=1) / math.sqrt(len(influence)))
 
 
 class Tempered(Method):

@@ -1,5 +1,6 @@
 """A rough cost of a function, read from its trace. Nothing is timed, so what follows from it is reproducible."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,40 +12,18 @@ _FREE = frozenset(
     ["reshape", "squeeze", "slice", "split", "broadcast_in_dim", "convert_element_type", "iota", "stop_gradient"]
 )
 _SIMPLE = frozenset(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "mul",
-        "div",
-        "neg",
-        "abs",
-        "max",
-        "min",
-        "integer_pow",
-        "square",
-        "select_n",
-        "eq",
-        "ne",
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "and",
-        "or",
-        "not",
-        "reduce_sum",
-        "concatenate",
-        "pad",
-        "rev",
-        "transpose",
-        "gather",
-    ]
+    {"add", "add_any", "sub", "mul", "div", "neg", "abs", "max", "min", "integer_pow", "square", "select_n"}
+    | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "reduce_sum", "concatenate", "pad", "rev"}
+    | {"transpose", "gather"}
 )
 _OTHER_COST = 8
 """An exponential, a logarithm or any other operation, in additions."""
 _PRODUCT_COST = 0.25
 """A multiplication and addition inside a matrix product, which runs near the processor's peak."""
+_SHORT_TRACE = 60
+"""A potential of fewer operations compiles quickly."""
+_LAUNCHES = (3, 10)
+"""Kernels that a GPU launches for a short potential's gradient, and for each step of a scan in it."""
 
 
 class Cost(NamedTuple):
@@ -52,10 +31,29 @@ class Cost(NamedTuple):
     """What the function takes to run."""
     operations: int
     """In its trace: what it takes to compile."""
+    scan_steps: int
+
+    @property
+    def is_short(self) -> bool:
+        return self.operations < _SHORT_TRACE and not self.scan_steps
+
+    @property
+    def launches(self) -> int:
+        return _LAUNCHES[0] + _LAUNCHES[1] * self.scan_steps
 
 
+@functools.lru_cache(maxsize=32)
 def cost_of(jaxpr: core.Jaxpr) -> Cost:
-    return Cost(_cost(jaxpr), sum(operation.primitive.name not in _FREE for operation in operations(jaxpr)))
+    count = sum(operation.primitive.name not in _FREE for operation in operations(jaxpr))
+    return Cost(_cost(jaxpr), count, _scan_steps(jaxpr))
+
+
+def _scan_steps(jaxpr: core.Jaxpr) -> int:
+    inside = lambda operation: sum(map(_scan_steps, inner_programs(operation)))
+    return sum(
+        step.params["length"] * max(inside(step), 1) if step.primitive.name == "scan" else inside(step)
+        for step in jaxpr.eqns
+    )
 
 
 def _cost(jaxpr: core.Jaxpr) -> float:

@@ -1,13 +1,14 @@
 """From what a user passes as a law to a target: a potential with its start, or a model that brings both."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
 from jaxtyping import PyTree, ScalarLike
 
 from jaxent._base.errors import InputError
-from jaxent.engine.targets.space import make_space
+from jaxent.engine.targets.space import Held, make_space
 from jaxent.engine.targets.target import Target, freeze_potential
 
 
@@ -29,5 +30,6 @@ def make_target(law: Law | Callable[..., ScalarLike] | None, init: PyTree, args:
             "A potential needs an `init`: one point, which sets the shapes. For a NumPyro model, pass "
             "`jaxent.from_numpyro(model, *its_arguments)` in place of the potential."
         )
-    space = make_space(init, support)
-    return Target(freeze_potential(law, space, args), space)
+    sampled, held = Held.split(init)
+    space = dataclasses.replace(make_space(sampled, support), held=held)
+    return Target(freeze_potential(held.around(law), space, args), space)

@@ -7,33 +7,26 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool
 
 from jaxent._base.checks import is_traced
 from jaxent._base.compiling import compiled
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
-from jaxent._base.gradients import constant
-from jaxent._base.trees import unflatten
-from jaxent._base.types import Count, Flag
 from jaxent.engine.targets.laws import Law
-from jaxent.engine.targets.space import make_space
-from jaxent.engine.targets.target import Target
+from jaxent.engine.targets.space import Space, make_space
+from jaxent.engine.targets.target import Target, with_finite_start
 
 Sites: TypeAlias = dict[str, Array]
 Site: TypeAlias = dict[str, Any]
 """NumPyro's record of one site. Its keys and their types depend on the kind of site."""
 Trace: TypeAlias = dict[str, Site]
 """NumPyro's record of each site of one run of a model."""
-
-_STARTS = 64
-"""Points at which to look for a finite potential."""
-_START_RADII = (1.0, 16.0)
-"""They lie in ever larger boxes. Stan and NumPyro use a radius of 2."""
 
 
 class Observed(NamedTuple):
@@ -66,7 +59,9 @@ class Posterior(Law):
                 given[name] = jnp.broadcast_to(jnp.asarray(init[name], space.dtype), shape)
             except (TypeError, ValueError):
                 raise InputError(f"`init[{name!r}]` must be numbers of the shape {shape}.") from None
-        start, inside = _start_at(self, given)
+        if self._target.has_free_start and given.keys() != space.start.keys():
+            space = with_finite_start(self._target).space
+        start, inside = _start_at(space, self._unconstrain, given)
         if not is_traced(inside) and (outside := [name for name, holds in jax.device_get(inside).items() if not holds]):
             raise InputError(f"`init[{outside[0]!r}]` is outside that site's support, or on its boundary.")
         return Target(self._target.potential, dataclasses.replace(make_space(start, None), view=space.view))
@@ -152,9 +147,11 @@ def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: objec
 
     potential = freeze(lambda free: util.potential_energy(seeded, (), {}, free), like, name="model")
     view = freeze(all_sites, like, name="model")
-    space = dataclasses.replace(make_space(_finite_start(potential, like), None), view=view)
+    zeros = {name: np.zeros(leaf.shape, dtype) for name, leaf in like.items()}
+    target = Target(potential, dataclasses.replace(make_space(zeros, None), view=view), has_free_start=True)
     frozen = (freeze(function, view.output, name="model") for function in (unconstrain, observe))
-    return Posterior(Target(potential, space), *frozen)
+    # Looking for a finite start compiles the model once more, so it is left to the run unless the data look wrong.
+    return Posterior(with_finite_start(target) if _holds_nan(potential) else target, *frozen)
 
 
 def _is_latent(site: Site) -> bool:
@@ -177,38 +174,14 @@ def _check_site(site: Site) -> None:
         raise InputError(f"The plate {site['name']!r} subsamples, so the density would be random. Use all the data.")
 
 
-def _finite_start(potential: Frozen, like: dict[str, jax.ShapeDtypeStruct]) -> Sites:
-    size = sum(leaf.size for leaf in like.values())
-    radii = np.append(0, np.geomspace(*_START_RADII, _STARTS - 1))
-    trials = radii[:, None] * np.random.default_rng(0).uniform(-1, 1, (_STARTS, size))
-    start, found = _first_finite(constant(potential), trials.astype(next(iter(like.values())).dtype), _zeros(like))
-    if not is_traced(found) and not jax.device_get(found):
-        raise InputError(
-            f"The model's density is zero or NaN at all {_STARTS} points that were tried. Look for NaN in the data, "
-            "and for observations outside the support of their distribution."
-        )
-    return start
-
-
-def _zeros(like: dict[str, jax.ShapeDtypeStruct]) -> dict[str, np.ndarray]:
-    return {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in like.items()}
+def _holds_nan(function: Frozen) -> bool:
+    numbers = [atom.val for step in function.program.jaxpr.eqns for atom in step.invars if hasattr(atom, "val")]
+    data = [array for array in (*function.constants, *numbers) if eqx.is_inexact_array_like(array)]
+    return not is_traced(data) and any(np.isnan(array).any() for array in jax.device_get(data))
 
 
 @compiled("small")
-def _first_finite(
-    potential: Frozen, trials: Float[Array, "starts size"], like: Mapping[str, ArrayLike]
-) -> tuple[Sites, Flag]:
-    def attempt(state: tuple[Count, Flag]) -> tuple[Count, Flag]:
-        return state[0] + 1, jnp.isfinite(potential(unflatten(trials[state[0] + 1], like)))
-
-    goes_on = lambda state: ~state[1] & (state[0] + 1 < len(trials))
-    number, found = jax.lax.while_loop(goes_on, attempt, (jnp.int32(-1), jnp.zeros((), bool)))
-    return unflatten(trials[number], like), found
-
-
-@compiled("small")
-def _start_at(posterior: Posterior, given: Sites) -> tuple[Sites, dict[str, Bool[Array, ""]]]:
+def _start_at(space: Space, unconstrain: Frozen, given: Sites) -> tuple[Sites, dict[str, Bool[Array, ""]]]:
     """The coordinates of a start that has the given sites, and whether each of those is inside its support."""
-    space = posterior._target.space
-    free, inside = posterior._unconstrain(space.point(space.origin()) | given)
+    free, inside = unconstrain(space.point(space.origin()) | given)
     return space.start | {name: free[name] for name in given}, {name: inside[name] for name in given}

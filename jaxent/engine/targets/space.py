@@ -12,11 +12,13 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Float, PyTree
 
 from jaxent._base.checks import is_traced
+from jaxent._base.compiling import compiled, rule
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen
+from jaxent._base.host import xp
 from jaxent._base.precision import as_floats
 from jaxent._base.trees import indexed, leaf_names, subtrees
-from jaxent._base.types import Flag, Scalar
+from jaxent._base.types import Flag, Function, Scalar
 from jaxent.engine.targets.supports import Smoothed, Support
 from jaxent.engine.targets.transforms import Transform
 
@@ -43,6 +45,42 @@ def coordinate_name(labels: Sequence[Label], coordinate: int) -> str:
     return indexed(label.name, np.unravel_index(coordinate, label.shape) if label.shape else (), ", ")
 
 
+class Held(eqx.Module):
+    """The leaves of a point that are not sampled, such as a network's activation function, in the point's structure."""
+
+    leaves: tuple[object, ...] = eqx.field(static=True, default=())
+    structure: PyTreeDef | None = eqx.field(static=True, default=None)
+
+    @classmethod
+    def split(cls, init: PyTree) -> tuple[PyTree, "Held"]:
+        """Of an Equinox module that holds more than numbers, only the floating-point arrays are sampled."""
+
+        def is_sampled(node: PyTree) -> PyTree[bool]:
+            others = [leaf for leaf in jax.tree.leaves(node) if isinstance(leaf, bool) or not eqx.is_array_like(leaf)]
+            return jax.tree.map(eqx.is_inexact_array, node) if isinstance(node, eqx.Module) and others else True
+
+        chosen = jax.tree.map(is_sampled, init, is_leaf=lambda node: isinstance(node, eqx.Module))
+        sampled, rest = eqx.partition(init, chosen)
+        leaves, structure = jax.tree.flatten(rest)
+        if not leaves:
+            return init, cls()
+        if any(map(eqx.is_array, leaves)):
+            raise InputError(
+                "`init` is a module that holds arrays of integers or truth values, which cannot be sampled. Split it "
+                "with `eqx.partition(module, eqx.is_inexact_array)`, and call `eqx.combine` inside your functions."
+            )
+        return sampled, cls(tuple(leaves), structure)
+
+    def restore(self, x: PyTree) -> PyTree:
+        return x if self.structure is None else eqx.combine(x, self.structure.unflatten(self.leaves))
+
+    def around(self, function: Function | None) -> Function | None:
+        """The user's function of a whole point, as one of its sampled part."""
+        if self.structure is None or not callable(function):
+            return function
+        return jax.tree_util.Partial(lambda function, x, *args: function(self.restore(x), *args), function)
+
+
 class Space(eqx.Module):
     """`supports[i]` confines, and `parts[i]` is the structure of, the i-th subtree of the point."""
 
@@ -54,6 +92,7 @@ class Space(eqx.Module):
     """The structure of the pytree of supports."""
     view: Frozen | None = None
     """From the potential's argument to the point that the user sees, where these differ."""
+    held: Held = Held()
 
     @property
     def like(self) -> PyTree:
@@ -78,6 +117,11 @@ class Space(eqx.Module):
         return self.transforms[0].start.dtype
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the coordinates are the entries of the potential's argument."""
+        return all(type(transform) is Transform for transform in self.transforms)
+
+    @property
     def has_walls(self) -> bool:
         return any(support is not None and support.is_wall for support in self.supports)
 
@@ -86,7 +130,7 @@ class Space(eqx.Module):
         return any(isinstance(support, Smoothed) and support.reweight for support in self.supports)
 
     def origin(self) -> Float[Array, " coordinates"]:
-        return jnp.concatenate([transform.origin() for transform in self.transforms])
+        return _origin(self.transforms)
 
     def place(self, u: Float[Array, " coordinates"]) -> tuple[PyTree, Scalar | float]:
         """The potential's argument at coordinates `u`, and what transforms and smoothed supports add to its value."""
@@ -124,16 +168,25 @@ class Space(eqx.Module):
         return jnp.all(jnp.array(inside, bool)), barrier
 
     def holds_start(self) -> Flag:
+        """Whether the start is inside, leaving out the walls, which any evaluation of the potential looks at."""
         checks = [transform.holds_start() for transform in self.transforms]
-        for support, part in self._confined(self.start):
-            if support.is_wall or isinstance(support, Smoothed):
-                checks.append(jnp.all(support.margins(part) > 0))
-        return jnp.all(jnp.stack(checks))
+        smoothed = [pair for pair in self._confined(self.start) if isinstance(pair[0], Smoothed)]
+        return xp.all(xp.stack([*checks, *(_is_inside(*pair) for pair in smoothed)]))
 
     def _confined(self, x: PyTree) -> list[tuple[Support, PyTree]]:
         leaves = iter(jax.tree.leaves(x))
         pieces = [part.unflatten([next(leaves) for _ in range(part.num_leaves)]) for part in self.parts]
         return [(support, part) for support, part in zip(self.supports, pieces, strict=True) if support is not None]
+
+
+@rule()
+def _origin(transforms: tuple[Transform, ...]) -> Float[Array, " coordinates"]:
+    return xp.concatenate([transform.origin() for transform in transforms])
+
+
+@compiled("small")
+def _is_inside(support: Support, x: PyTree) -> Flag:
+    return jnp.all(support.margins(x) > 0)
 
 
 def make_space(init: PyTree, support: PyTree) -> Space:

@@ -15,8 +15,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree, ScalarLike
 
+from jaxent._base.arrays import namespace
 from jaxent._base.checks import check_number
 from jaxent._base.errors import InputError
+from jaxent._base.host import xp
 from jaxent._base.precision import matmul
 from jaxent._base.trees import flatten
 from jaxent._base.types import Flag
@@ -61,7 +63,7 @@ class Simplex(Support):
         return [LogRatios(leaf) for leaf in jax.tree.leaves(x)]
 
     def margins(self, x: PyTree) -> Float[Array, " margins"]:
-        return flatten([(leaf, _SLACK - jnp.abs(leaf.sum(-1) - 1)) for leaf in jax.tree.leaves(x)])
+        return flatten([(leaf, _SLACK - xp.abs(leaf.sum(-1) - 1)) for leaf in jax.tree.leaves(x)])
 
 
 class LogRatios(Transform):
@@ -74,7 +76,7 @@ class LogRatios(Transform):
         return self.start.size - self.start.size // self.start.shape[-1]
 
     def origin(self) -> Float[Array, " coordinates"]:
-        return jnp.zeros(self.size, self.start.dtype)
+        return xp.zeros(self.size, self.start.dtype)
 
     def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array]:
         shares = self.start.shape[-1]
@@ -87,7 +89,7 @@ class LogRatios(Transform):
         return x.reshape(self.start.shape), logs.sum() + len(u) * math.log(shares) / 2
 
     def holds_start(self) -> Flag:
-        return jnp.all(Simplex().margins(self.start) > 0)
+        return xp.all(Simplex().margins(self.start) > 0)
 
 
 class Ordered(Support):
@@ -117,19 +119,21 @@ class Ordered(Support):
 
     def bind(self, x: PyTree) -> "Ordered":
         _check_axes(x, "Ordered", 1, 1, "a vector")
-        return self if self.lower is None else Ordered(jnp.asarray(self.lower, jax.tree.leaves(x)[0].dtype))
+        return self if self.lower is None else Ordered(self._bound(x))
+
+    def _bound(self, x: PyTree) -> Array | None:
+        dtype = jax.tree.leaves(x)[0].dtype
+        return None if self.lower is None else namespace(self.lower).asarray(self.lower, dtype)
 
     def transforms(self, x: PyTree) -> list[Transform]:
-        leaves = jax.tree.leaves(x)
-        lower = None if self.lower is None else jnp.asarray(self.lower, leaves[0].dtype)
-        return [LogGaps(leaf, lower) for leaf in leaves]
+        return [LogGaps(leaf, self._bound(x)) for leaf in jax.tree.leaves(x)]
 
     def margins(self, x: PyTree) -> Float[Array, " margins"]:
         return flatten([_gaps(leaf, self.lower) for leaf in jax.tree.leaves(x)])
 
 
 def _gaps(x: Array, lower: ScalarLike | None) -> Array:
-    return jnp.diff(x, prepend=None if lower is None else jnp.full((*x.shape[:-1], 1), lower, x.dtype))
+    return xp.diff(x) if lower is None else xp.diff(x, prepend=xp.full((*x.shape[:-1], 1), lower, x.dtype))
 
 
 class LogGaps(Transform):
@@ -138,7 +142,7 @@ class LogGaps(Transform):
     lower: Array | None
 
     def origin(self) -> Float[Array, " coordinates"]:
-        return jnp.zeros(self.size, self.start.dtype)
+        return xp.zeros(self.size, self.start.dtype)
 
     def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array]:
         u = u.reshape(self.start.shape)
@@ -150,7 +154,7 @@ class LogGaps(Transform):
         return jnp.cumsum(jnp.concatenate([self.start[..., :1] + u[..., :1], gaps], axis=-1), axis=-1), logs.sum()
 
     def holds_start(self) -> Flag:
-        return jnp.all(_gaps(self.start, self.lower) > 0)
+        return xp.all(_gaps(self.start, self.lower) > 0)
 
 
 class Correlation(Support):
@@ -181,8 +185,8 @@ class Correlation(Support):
 
     def margins(self, x: PyTree) -> Float[Array, " margins"]:
         def margins(leaf: Array) -> tuple[Array, ...]:
-            diagonal = jnp.diagonal(leaf, axis1=-2, axis2=-1)
-            return jnp.linalg.eigvalsh(leaf), _SLACK - jnp.abs(diagonal - 1), _SLACK - jnp.abs(leaf - leaf.mT)
+            diagonal = xp.diagonal(leaf, axis1=-2, axis2=-1)
+            return xp.linalg.eigvalsh(leaf), _SLACK - xp.abs(diagonal - 1), _SLACK - xp.abs(leaf - leaf.mT)
 
         return flatten([margins(leaf) for leaf in jax.tree.leaves(x)])
 
@@ -198,10 +202,10 @@ class PartialCorrelations(Transform):
         return self.start.size // order * (order - 1) // 2
 
     def origin(self) -> Float[Array, " coordinates"]:
-        factor = jnp.linalg.cholesky(self.start)
+        factor = xp.linalg.cholesky(self.start)
         rows, columns = np.tril_indices(self.start.shape[-1], -1)
-        rest = jax.lax.cumsum(factor**2, factor.ndim - 1, reverse=True)[..., rows, columns + 1]
-        return jnp.arcsinh(factor[..., rows, columns] / jnp.sqrt(rest)).ravel()
+        rest = xp.cumsum(factor[..., ::-1] ** 2, axis=-1)[..., ::-1][..., rows, columns + 1]
+        return xp.arcsinh(factor[..., rows, columns] / xp.sqrt(rest)).ravel()
 
     def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array]:
         order = self.start.shape[-1]
@@ -220,4 +224,4 @@ class PartialCorrelations(Transform):
         return x.reshape(self.start.shape), jnp.sum(powers * log_sech)
 
     def holds_start(self) -> Flag:
-        return jnp.all(jnp.isfinite(self.origin())) & jnp.all(Correlation().margins(self.start) > 0)
+        return xp.all(xp.isfinite(self.origin())) & xp.all(Correlation().margins(self.start) > 0)

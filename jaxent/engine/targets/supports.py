@@ -12,9 +12,12 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 from jaxtyping import Float, PyTree, ScalarLike
 
+from jaxent._base.arrays import namespace
 from jaxent._base.checks import check_number, is_traced
+from jaxent._base.compiling import rule
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import freeze
+from jaxent._base.host import xp
 from jaxent._base.precision import as_floats, matmul
 from jaxent._base.trees import flatten, have_one_structure
 from jaxent._base.types import Scalar
@@ -192,13 +195,18 @@ class PositiveDefinite(Support):
         return self
 
     def transforms(self, x: PyTree) -> list[Transform]:
-        return [LogCholesky(leaf, jnp.linalg.cholesky(leaf)) for leaf in jax.tree.leaves(x)]
+        return [LogCholesky(leaf, _cholesky(leaf)) for leaf in jax.tree.leaves(x)]
 
     def margins(self, x: PyTree) -> Float[Array, " margins"]:
         return flatten([jnp.linalg.eigvalsh(leaf) for leaf in jax.tree.leaves(x)])
 
     def distances(self, x: PyTree) -> Float[Array, " margins"]:
         return self.margins(x)
+
+
+@rule()
+def _cholesky(matrices: Float[Array, "... q q"]) -> Float[Array, "... q q"]:
+    return xp.linalg.cholesky(matrices)
 
 
 class Polytope(Support):
@@ -226,8 +234,8 @@ class Polytope(Support):
 
     def __init__(self, A: PyTree, b: PyTree) -> None:
         A, b = as_floats((A, b), "A and b")
-        self.A = jnp.atleast_2d(jnp.asarray(A))
-        self.b = jnp.atleast_1d(jnp.asarray(b))
+        own = namespace(A, b)
+        self.A, self.b = jax.device_put((own.atleast_2d(own.asarray(A)), own.atleast_1d(own.asarray(b))))
         if self.A.ndim != 2 or self.b.shape != self.A.shape[:1]:
             raise InputError(
                 f"A Polytope needs one `b` for each row of `A`, not shapes {self.A.shape}, {self.b.shape}."

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxent._base.host import xp
 from jaxent._base.precision import matmul
 from jaxent._base.symmetric import ASYMMETRY
 from jaxent._base.types import Flag
@@ -41,7 +42,7 @@ class Transform(eqx.Module):
         return u.reshape(self.start.shape), 0.0
 
     def holds_start(self) -> Flag:
-        return jnp.ones((), bool)
+        return xp.ones((), bool)
 
 
 class Interval(Transform):
@@ -51,12 +52,10 @@ class Interval(Transform):
     upper: Float[Array, " *#shape"]
 
     def origin(self) -> Float[Array, " coordinates"]:
-        return jnp.zeros(self.size, self.start.dtype)
+        return xp.zeros(self.size, self.start.dtype)
 
     def _bounds(self) -> list[Array]:
-        return [
-            jnp.broadcast_to(bound, self.start.shape).astype(self.start.dtype) for bound in (self.lower, self.upper)
-        ]
+        return [xp.broadcast_to(bound, self.start.shape).astype(self.start.dtype) for bound in (self.lower, self.upper)]
 
     def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array]:
         start = self.start
@@ -89,7 +88,7 @@ class Interval(Transform):
 
     def holds_start(self) -> Flag:
         lower, upper = self._bounds()
-        return jnp.all((lower < self.start) & (self.start < upper))
+        return xp.all((lower < self.start) & (self.start < upper))
 
 
 class Symmetric(Transform):
@@ -117,9 +116,9 @@ class Symmetric(Transform):
         return self._matrices(u).reshape(self.start.shape), 0.0
 
     def holds_start(self) -> Flag:
-        diagonal = jnp.diagonal(self.start, axis1=-2, axis2=-1)
-        scale = jnp.sqrt(jnp.abs(diagonal[..., :, None] * diagonal[..., None, :]))
-        return jnp.all(jnp.abs(self.start - self.start.mT) <= ASYMMETRY * scale)
+        diagonal = xp.diagonal(self.start, axis1=-2, axis2=-1)
+        scale = xp.sqrt(xp.abs(diagonal[..., :, None] * diagonal[..., None, :]))
+        return xp.all(xp.abs(self.start - self.start.mT) <= ASYMMETRY * scale)
 
 
 class LogCholesky(Symmetric):
@@ -128,7 +127,7 @@ class LogCholesky(Symmetric):
     factor: Float[Array, "... q q"]
 
     def origin(self) -> Float[Array, " coordinates"]:
-        return jnp.zeros(self.size, self.start.dtype)
+        return xp.zeros(self.size, self.start.dtype)
 
     def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array]:
         order = self.start.shape[-1]
@@ -145,4 +144,4 @@ class LogCholesky(Symmetric):
         return x.reshape(self.start.shape), jnp.sum(powers * logs + constant)
 
     def holds_start(self) -> Flag:
-        return jnp.all(jnp.isfinite(self.factor)) & super().holds_start()
+        return xp.all(xp.isfinite(self.factor)) & super().holds_start()

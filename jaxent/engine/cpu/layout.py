@@ -8,60 +8,25 @@ A function with operations that need their batch first, such as an FFT or a Chol
 The choice follows from the trace and the shapes alone, so the same key gives the same bits.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxent._base.traces import array_type, bind, operations
-
-T = TypeVar("T")
+from jaxent._base.traces import array_type, bind, body_of, operations, scan_parts
 
 _FEWEST_CHAINS = 16
 """Shorter rows do not fill the vector registers."""
 _BATCH_FIRST = frozenset(
-    [
-        "fft",
-        "cholesky",
-        "triangular_solve",
-        "lu",
-        "eig",
-        "eigh",
-        "svd",
-        "qr",
-        "geqrf",
-        "custom_linear_solve",
-        "conv_general_dilated",
-        "sort",
-        "top_k",
-        "while",
-        "cond",
-    ]
+    {"fft", "cholesky", "triangular_solve", "lu", "eig", "eigh", "svd", "qr", "geqrf"}
+    | {"custom_linear_solve", "conv_general_dilated", "sort", "top_k", "while", "cond"}
 )
 _ELEMENTWISE = frozenset(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "mul",
-        "div",
-        "rem",
-        "pow",
-        "max",
-        "min",
-        "atan2",
-        "eq",
-        "ne",
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "select_n",
-        "clamp",
-    ]
+    {"add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "eq", "ne", "lt", "le"}
+    | {"gt", "ge", "select_n", "clamp"}
 )
 
 
@@ -76,30 +41,14 @@ class _Value(NamedTuple):
         return jnp.broadcast_to(jnp.asarray(self.array)[..., None], (*jnp.shape(self.array), chains))
 
 
-def over_chains(function: Callable[[Array], T]) -> Callable[[Array], T]:
-    """Apply a function of one chain's coordinates to an ensemble. Its results have the chains last too."""
-
-    def apply(position: Array) -> T:
-        chains = position.shape[-1]
-        one = jax.ShapeDtypeStruct(position.shape[:-1], position.dtype)
-        program, output = jax.make_jaxpr(lambda u: function(u), return_shape=True)(one)
-        if chains >= _FEWEST_CHAINS and not any(map(_needs_batch_first, operations(program.jaxpr))):
-            results = [value.batched(chains) for value in _run(program, [_Value(position, True)], chains)]
-        else:
-            results = jax.vmap(core.jaxpr_as_fun(program), out_axes=-1)(jnp.moveaxis(position, -1, 0))
-        return jax.tree.unflatten(jax.tree.structure(output), results)
-
-    return apply
+def suits(program: core.ClosedJaxpr, chains: int) -> bool:
+    return chains >= _FEWEST_CHAINS and not any(map(_needs_batch_first, operations(body_of(program))))
 
 
-def scan_parts(operation: core.JaxprEqn, operands: list[T]) -> tuple[list[T], list[T], list[T]]:
-    """A scan's operands: its constants, its carry, and the arrays that it runs along."""
-    if "ft_in" in operation.params:  # Newer JAX.
-        constants, carried, _ = map(len, operation.params["ft_in"].unpack())
-    else:
-        constants = operation.params["num_consts"]
-        carried = operation.params["num_carry"]
-    return operands[:constants], operands[constants : constants + carried], operands[constants + carried :]
+def with_chains_last(program: core.ClosedJaxpr, position: Array) -> list[Array]:
+    """The trace of a function of one chain's coordinates, applied to an ensemble."""
+    chains = position.shape[-1]
+    return [value.batched(chains) for value in _run(program, [_Value(position, True)], chains)]
 
 
 def _needs_batch_first(operation: core.JaxprEqn) -> bool:
@@ -107,7 +56,7 @@ def _needs_batch_first(operation: core.JaxprEqn) -> bool:
 
 
 def _run(program: core.ClosedJaxpr, inputs: Sequence[_Value], chains: int) -> list[_Value]:
-    jaxpr = program.jaxpr
+    jaxpr = body_of(program)
     known = {variable: _Value(array, False) for variable, array in zip(jaxpr.constvars, program.consts, strict=True)}
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
