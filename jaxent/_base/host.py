@@ -19,6 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxent._base.threads import one_blas_thread
+
 _in_numpy = contextvars.ContextVar("in_numpy", default=False)
 is_numpy = _in_numpy.get
 """Whether `xp` is NumPy."""
@@ -39,7 +41,7 @@ def _nan_on_failure(function: Callable[..., Any]) -> Callable[..., Any]:
     """NumPy raises an error for a matrix that it cannot factorise, where JAX returns NaN."""
 
     def call(matrix: np.ndarray, **options: object) -> Any:
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError), one_blas_thread():
             if np.isfinite(matrix).all():
                 return function(matrix, **options)
         identity = np.broadcast_to(np.eye(*matrix.shape[-2:], dtype=matrix.dtype), matrix.shape)

@@ -11,6 +11,7 @@ from jaxtyping import Float, Inexact, PyTree, Shaped
 
 from jaxent._base.errors import InputError
 from jaxent._base.host import is_numpy, xp
+from jaxent._base.threads import one_blas_thread
 from jaxent._base.types import Numbers
 
 _Given = TypeVar("_Given")
@@ -19,12 +20,15 @@ _DOUBLE = np.dtype(np.float64).itemsize
 
 def matmul(a: Numbers, b: Numbers) -> Inexact[Array, "..."]:
     """`a @ b` at full precision. GPUs otherwise round float32 factors to ten bits."""
-    return xp.matmul(a, b) if is_numpy() else jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    if not is_numpy():
+        return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    with one_blas_thread():
+        return xp.matmul(a, b)
 
 
 def mean_product(a: Float[Array, "*rows columns"], b: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:
     """Along the last axis, with no array of the products in between."""
-    return xp.vecdot(a, b) / a.shape[-1] if is_numpy() else jnp.mean(a * b, axis=-1)
+    return xp.einsum("...i,...i->...", a, b) / a.shape[-1] if is_numpy() else jnp.mean(a * b, axis=-1)
 
 
 def full_precision() -> AbstractContextManager[None]:

@@ -1,13 +1,16 @@
 """Calls that run at the same time. XLA releases Python's lock while it compiles, and while a program runs."""
 
 import contextlib
+import contextvars
 import functools
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import threadpoolctl
 
 from jaxent._base.versions import enable_x64
 
@@ -33,10 +36,38 @@ def side_by_side(calls: Sequence[Callable[[], T]]) -> list[T]:
                 stack.enter_context(context(value))
             return call()
 
-    return list(_pool().map(run, calls))
+    if len(calls) == 1:
+        return [calls[0]()]
+    return [future.result() for future in [_pool().submit(contextvars.copy_context().run, run, call) for call in calls]]
 
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return ThreadPoolExecutor(cores, "jaxent")
+
+
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """After a product, BLAS's idle threads spin for a tenth of a second, and take the cores from XLA.
+
+    The limit holds for the whole process. So it is set by the first thread that comes, and lifted by the last.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")

@@ -18,6 +18,7 @@ from jaxent._base.sharding import distribute
 from jaxent._base.trees import unflatten
 from jaxent._base.types import Count
 from jaxent.engine.adaptation.warmup import WarmUpResult
+from jaxent.engine.cpu.blocks import by_blocks, concatenate_draws
 from jaxent.engine.diagnostics.convergence import Convergence, judge_series
 from jaxent.engine.diagnostics.report import TRACE_POINTS, Ending, Report, Trace, make_report
 from jaxent.engine.driver import Driver
@@ -156,11 +157,7 @@ def joined(pieces: list[Float[Array, "chains ..."]], chains: int, length: int) -
     """The first `length` draws of the first `chains`."""
     starts = np.cumsum([0, *(piece.shape[1] for piece in pieces)])
     pieces = [piece[:chains, : max(length - start, 0)] for piece, start in zip(pieces, starts, strict=False)]
-    if not is_numpy():
-        return jnp.concatenate(pieces, axis=1)
-    whole = hp.empty((chains, length, *pieces[0].shape[2:]), pieces[0].dtype)
-    np.concatenate(pieces, axis=1, out=np.asarray(whole))  # Left to itself, NumPy keeps the pieces' order in memory.
-    return whole
+    return concatenate_draws(pieces) if is_numpy() else jnp.concatenate(pieces, axis=1)
 
 
 class _Found(NamedTuple):
@@ -193,7 +190,7 @@ def _join(
         fields = [[part[:, :start], *pieces] for part, pieces in zip(before, fields, strict=True)]
     entries, *rest = (joined(pieces, chains, length) for pieces in fields)
     room = Room(unflatten(entries, target.space.like), *rest)
-    norms = entries.shape[2] * mean_product(entries, entries)
+    norms = entries.shape[2] * by_blocks(lambda block: mean_product(block, block), entries)
     weights = xp.ones_like(norms) if room.weights is None else room.weights / room.weights.sum()
     squared = None if room.weights is None else xp.sum(weights**2)
     found = _Found(

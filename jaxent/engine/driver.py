@@ -23,10 +23,10 @@ from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.cpu.tiles import by_tiles
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
-from jaxent.engine.sizes import probe_count, repays_unrolling, shares_cores
+from jaxent.engine.sizes import probe_count, repays_unrolling, shares_cores, tile_of
 from jaxent.engine.state import PerChain, Vectors, finite_or_zero
 from jaxent.engine.targets.target import Target
-from jaxent.engine.window import Recorder, Stretch, Walk, Window, advance, block_length
+from jaxent.engine.window import Recorder, Stretch, Walk, Window, advance, block_length, snapshots
 
 _LARGEST_FREE_PRODUCT = 64
 """Coordinates. Beside a potential of many operations, products with so small a matrix cost a GPU next to nothing."""
@@ -51,7 +51,9 @@ class Driver:
     points: Vectors | None
     """On a GPU, those at which the program evaluates the potential before it moves the chains."""
     width: int = eqx.field(static=True)
-    """The chains that the program moves at once."""
+    """The chains of the pilot. A larger ensemble has a multiple of them."""
+    tile: int = eqx.field(static=True)
+    """Those that one launch moves."""
     kind: str = eqx.field(static=True)
     """Of the program, as `compiled` knows them."""
     keeps_products: bool = eqx.field(static=True)
@@ -65,12 +67,14 @@ class Driver:
             points = jax.device_put(np.zeros((size, probe_count(size, width)), target.space.dtype))
         # A CPU skips the products by a branch in each step.
         keeps_products = not target.cost().is_short if on_cpu() or size <= _LARGEST_FREE_PRODUCT else False
-        return cls(target, recorder, points, width, "wide" if shares_cores(target, width) else "loop", keeps_products)
+        tile = tile_of(target, width)
+        kind = "wide" if shares_cores(target, tile) else "loop"
+        return cls(target, recorder, points, width, tile, kind, keeps_products)
 
     @classmethod
     def plain(cls, target: Target, width: int, tunes: bool = False) -> Self:
         """For a Langevin scheme on a target of its own kind, whose cost is not known."""
-        return cls(target, Recorder(tunes), None, width, "loop", True)
+        return cls(target, Recorder(tunes), None, width, width, "loop", True)
 
     def for_gradients(self, gradients: Scalar | float) -> Self:
         """For a stage in which each chain will take about so many. Code under `jit` counts as called without end."""
@@ -80,13 +84,13 @@ class Driver:
 
     def slots(self, walk: Walk) -> int:
         """The draws that a window keeps of each chain."""
-        return self.recorder.slots(walk.kernel, self.width * len(walk.chains.position))
+        return self.recorder.slots(walk.kernel, self.tile * len(walk.chains.position))
 
     def run(self, walk: Walk, stretch: Stretch) -> Window:
         if not is_eager((self, walk, stretch)):
             window = self._trace(walk, stretch)
-        elif walk.chains.count > self.width and on_cpu():
-            window = by_tiles(lambda tile: self._launch(tile, stretch)[0], walk, self.width)
+        elif walk.chains.count > self.tile and on_cpu():
+            window = by_tiles(lambda tile: self._launch(tile, stretch)[0], walk, self.tile)
         else:
             window = self._launch(walk, stretch)[0]
         chains = window.walk.chains._replace(first=None)
@@ -107,7 +111,7 @@ class Driver:
         highest = hp.full(width, np.finfo(points.dtype).max / 2, points.dtype)
         resting = dataclasses.replace(walk.kernel, step=hp.zeros((), points.dtype))
         start = walk._replace(kernel=resting, chains=walk.chains._replace(position=points, energy=highest))
-        end = self._launch(start, Stretch(1))[0].walk.chains
+        end = self.run(start, Stretch(1)).walk.chains
         energy, gradient = to_host((end.energy, end.gradient))
         return Probe(hp.where(energy < highest, energy, np.inf)[:count], gradient[:, :count])
 
@@ -165,7 +169,8 @@ def _window(driver: Driver, walk: Walk, stretch: Stretch) -> tuple[Window, Probe
         probe = (
             lax.cond(stretch.count == 0, look, lambda: Probe(points[0], points)) if target.cost().scan_steps else look()
         )
-    window = driver.recorder.run(target, distribute(walk, target.mesh, walk.chains.count), stretch)
+    kept = driver.slots(walk), snapshots(len(walk.chains.position), driver.width)
+    window = driver.recorder.run(target, distribute(walk, target.mesh, walk.chains.count), stretch, *kept)
     window = window._replace(walk=window.walk._replace(kernel=None))  # type: ignore[arg-type]
     return distribute(window, target.mesh, walk.chains.count), probe
 

@@ -15,7 +15,7 @@ from jaxent.engine.targets.target import Target
 
 MOST_CHAINS = 2048
 FEWEST_PILOT_CHAINS = 64
-"""Fewer say too little about a covariance, or about drift."""
+"""Fewer say little about a covariance, or about drift. A CPU makes do with half for thousands of coordinates."""
 WARM_UP_GRADIENTS = 300
 GRADIENTS_A_DRAW = 5
 """Both are usual for real models."""
@@ -25,7 +25,7 @@ _FEWEST_DRAWS = 50
 _ADDITIONS = (2 * 10**9, 10**12)
 """In the potentials of one run, on a CPU and on an accelerator. On a CPU they take a few seconds."""
 _MOST_PILOT_CHAINS = (256, 4096)
-_PILOT_ENTRIES = (2**19, 2**24)
+_PILOT_ENTRIES = (2**18, 2**24)
 """Chains, and coordinates of all chains together, that keep a CPU and an accelerator busy."""
 _VECTORS_A_CHAIN = (24, 48)
 _VECTORS_A_PILOT_CHAIN = 50
@@ -36,8 +36,10 @@ _MEMORY_SHARE = 0.6
 """Of the device's, that a run of the default size may take. The rest is for the potential and the user's arrays."""
 _KERNEL_ADDITIONS = 30
 """What the noise and the leapfrog step add to a gradient, for each coordinate."""
-_SHARED_ADDITIONS = 2**20
-"""In one gradient of a tile. With fewer, waking another core takes longer than it saves."""
+_SHARED_ADDITIONS = (2**19, 2**25)
+"""In one gradient of a tile. From the first it deserves a thread, and from the second all cores for each operation."""
+_NARROWEST_TILE = 32
+"""Chains. Shorter rows do not keep the vector units busy."""
 _REPAID_LAUNCHES = 2**20
 """Kernels. A GPU launches so many in about the two seconds that compiling another window may take."""
 _FULL_ENTRIES = 2**22
@@ -48,14 +50,15 @@ _FULL_CHAINS = 1024
 
 def default_chains(size: int) -> int:
     """A number of chains that keeps the device busy, but no more: each one has to be warmed up."""
-    chains = min(per_device(*_MOST_PILOT_CHAINS), max(FEWEST_PILOT_CHAINS, per_device(*_PILOT_ENTRIES) // size))
+    fewest = _NARROWEST_TILE if on_cpu() else FEWEST_PILOT_CHAINS
+    chains = min(per_device(*_MOST_PILOT_CHAINS), max(fewest, per_device(*_PILOT_ENTRIES) // size))
     return tile_width(chains) if on_cpu() else chains
 
 
 def pilot_size(size: int, chains: int) -> tuple[int, int]:
     """The chains of the pilot, and the copies of each among the user's."""
     superchain = math.ceil(chains / default_chains(size))
-    pilot = max(math.ceil(chains / superchain), FEWEST_PILOT_CHAINS)
+    pilot = max(math.ceil(chains / superchain), min(FEWEST_PILOT_CHAINS, default_chains(size)))
     return tile_width(pilot) if on_cpu() else pilot, superchain
 
 
@@ -111,7 +114,7 @@ def averaging_chains(target: Target, replicas: int) -> int:
     affordable = _affordable_chains(target, _USUAL_DRAWS)
     if affordable < usual:
         usual = min(sample_size(target, None, None, MOST_CHAINS, replicas)[0], usual)
-    elif on_cpu() and target.mesh is None and affordable >= 2 * usual and not shares_cores(target, usual):
+    elif on_cpu() and target.mesh is None and affordable >= 2 * usual and tile_of(target, usual) == usual:
         usual *= 2
     return _that_fit(target, usual, 0, replicas)
 
@@ -146,4 +149,14 @@ def gradient_additions(target: Target) -> float:
 
 def shares_cores(target: Target, chains: int) -> bool:
     """Whether each operation on so many chains is large enough to be shared out between a CPU's cores."""
-    return chains * gradient_additions(target) >= _SHARED_ADDITIONS
+    return chains * gradient_additions(target) >= _SHARED_ADDITIONS[1]
+
+
+def tile_of(target: Target, chains: int) -> int:
+    """Those of so many chains that one thread moves."""
+    if not on_cpu() or target.mesh is not None:
+        return chains
+    fewest = max(_NARROWEST_TILE, _SHARED_ADDITIONS[0] / gradient_additions(target))
+    while chains % 2 == 0 and chains // 2 >= fewest:
+        chains //= 2
+    return chains

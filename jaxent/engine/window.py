@@ -281,10 +281,9 @@ class Window(NamedTuple):
         return Window(self.walk, self.positions[:count], self.energies[:count], self.gradients, None, None)
 
 
-def snapshots(chains: Chains) -> int:
+def snapshots(size: int, chains: int) -> int:
     """The states in a window of the warm-up."""
-    size = len(chains.position)
-    needed = math.ceil(_DRAWS_A_COORDINATE * size / chains.count) if size <= LARGEST_DENSE else 0
+    needed = math.ceil(_DRAWS_A_COORDINATE * size / chains) if size <= LARGEST_DENSE else 0
     return min(max(needed, _SNAPSHOTS[0]), _SNAPSHOTS[1])
 
 
@@ -305,10 +304,10 @@ class Recorder:
         slots = min(per_device(*_SLOT_ENTRIES) // entries, _MOST_SLOTS) // block
         return max(slots, math.ceil(_SNAPSHOTS[0] / block)) * block
 
-    def run(self, target: Target, walk: Walk, stretch: Stretch) -> Window:
+    def run(self, target: Target, walk: Walk, stretch: Stretch, slots: int, tuning: int) -> Window:
         chains = walk.chains
-        tuning = snapshots(chains) if self.tunes else 0
-        slots = max(self.slots(walk.kernel, chains.position.size) if self.draws else 0, tuning)
+        tuning = tuning if self.tunes else 0
+        slots = max(slots if self.draws else 0, tuning)
 
         def look(walk: Walk) -> list[PyTree[Array]]:
             """What goes into every slot, and what goes into the snapshots alone."""

@@ -133,7 +133,8 @@ def fit(
             "Start where every feature is defined, and declare any bounds with `support=`."
         )
     first_kernel, scheme = constant(read_method(method, law))
-    chains = default_chains(space.size) if chains is None else check_count(chains, "chains", _FEWEST_CHAINS)
+    usual = max(default_chains(space.size), _FEWEST_CHAINS)
+    chains = usual if chains is None else check_count(chains, "chains", _FEWEST_CHAINS)
     states = least_states(len(law.multipliers), chains)
     _check_memory(law, chains, states)
 

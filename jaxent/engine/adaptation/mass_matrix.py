@@ -75,12 +75,12 @@ def measure_spreads(mass: MassMatrix, window: Window, floor: float | None) -> Sp
     """`floor` is that on Var(x) Var(g), or None if the mass matrix is not tuned."""
     size = len(mass.diagonal)
     mean_gradient = window.gradients[-1].mean(1) * mass.diagonal
-    both = _scaled(mass, window)
     if mass.kind == "dense":
+        both = _scaled(mass, window)
         covariance = matmul(both, both.T).reshape(2, size, 2, size) / both.shape[1]
         x, g, mixed = covariance[0, :, 0], covariance[1, :, 1], covariance[0, :, 1]
         return Spreads(xp.stack([*map(xp.diagonal, (x, g, mixed)), mean_gradient]), xp.stack([x, g]), None)
-    x, g = both[:size], both[size:]
+    x, g = pooled(window.positions) / mass.diagonal[:, None], pooled(window.gradients) * mass.diagonal[:, None]
     moments = xp.stack([*(mean_product(*pair) for pair in ((x, x), (g, g), (x, g))), mean_gradient])
     if size == 1:
         return Spreads(moments, None, None)

@@ -111,7 +111,7 @@ def _first_schedule(spacing: Count, limits: tuple, replaced: Count, *, least: in
 
 def first_spacing(walk: Walk) -> int:
     """That of the shortest window that fills a block."""
-    return math.ceil(block_length(walk.kernel) / snapshots(walk.chains))
+    return math.ceil(block_length(walk.kernel) / snapshots(*walk.chains.position.shape))
 
 
 class _Statistics(NamedTuple):
@@ -154,7 +154,9 @@ def _take(chains: Chains, rest: tuple, index: Int[Array, " chains"]) -> tuple[Ch
 
 def _run_window(driver: Driver, state: WarmUp, space: Space | None) -> WarmUp:
     walk = Walk.start(state.walk.kernel, state.walk.chains)
-    window = driver.run(walk, Stretch(snapshots(walk.chains), state.schedule.spacing))._replace(notes=None, sums=None)
+    window = driver.run(walk, Stretch(snapshots(*walk.chains.position.shape), state.schedule.spacing))._replace(
+        notes=None, sums=None
+    )
     found = _measure(state.tuner, window, space)
     donors, replaced = _donors(found) if state.tuner.has_gradients else (None, 0)
     if donors is not None and (not is_eager(replaced) or replaced):  # Stranded chains have no say in the tuning either.

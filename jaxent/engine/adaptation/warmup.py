@@ -141,7 +141,7 @@ def _begin(driver: Driver, method: Method, seed: Seed, transitions: int) -> tupl
 
 def _settle_within(driver: Driver, state: WarmUp, transitions: int, progress: bool | None) -> WarmUp:
     """Spend exactly `transitions`, and judge the chains on about the last half of them."""
-    count = snapshots(state.walk.chains)
+    count = snapshots(*state.walk.chains.position.shape)
     spacing = transitions // (2 * count)
     spacing -= spacing % first_spacing(state.walk)
     discarded = transitions - spacing * count

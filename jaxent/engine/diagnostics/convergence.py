@@ -15,6 +15,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxent._base.host import is_numpy, running_maximum, xp
+from jaxent._base.precision import matmul
+from jaxent.engine.cpu.blocks import by_blocks
 
 _MANY_CHAINS = 128
 """From here on, the spread between chains gives an effective sample size to about a tenth."""
@@ -69,21 +71,24 @@ def _geyer_size(draws: Float[Array, "chains draws quantities"]) -> Float[Array, 
     return xp.where(total[:, 0] == 0, count, count / xp.maximum(time, 1 / math.log10(max(count, 10))))
 
 
-def _half_sums(deviations: Float[Array, "chains draws quantities"]) -> list[Float[Array, "2 quantities chains"]]:
-    """Each chain's sums of the deviations, and of their squares, over the two halves of its draws."""
+def _half_sums(deviations: Float[Array, "chains draws quantities"]) -> Float[Array, "chains 4 quantities"]:
+    """Each chain's sums over the two halves of its draws: of the deviations, and then of their squares."""
     length = deviations.shape[1]
     halves = np.stack([np.arange(length) < length // 2, np.arange(length) >= length // 2])
     if is_numpy():
-        return [(halves.astype(deviations.dtype) @ terms).transpose(1, 2, 0) for terms in (deviations, deviations**2)]
-    parts = xp.where(halves[:, None, :, None], deviations[None], 0)
-    return [terms.sum(2).mT for terms in (parts, parts**2)]
+        sums = [matmul(halves.astype(deviations.dtype), terms) for terms in (deviations, deviations**2)]
+    else:
+        parts = xp.where(halves[None, :, :, None], deviations[:, None], 0)
+        sums = [terms.sum(2) for terms in (parts, parts**2)]
+    return xp.concatenate(sums, axis=1)
 
 
 def judge_series(draws: Float[Array, "chains draws quantities"], superchain: int) -> Convergence:
     chains, length, _ = draws.shape
     # Sums in float32 keep the small part that varies about a typical draw. That of a constant is exactly zero.
-    deviations = draws - draws[:1, :1]
-    first, second = _half_sums(deviations)
+    typical = xp.tile(draws[:1, :1], (1, length, 1))
+    sums = by_blocks(lambda block: _half_sums(block - typical), draws).transpose(1, 2, 0)
+    first, second = sums[:2], sums[2:]
     counts = np.array([length // 2, length - length // 2], draws.dtype)[:, None, None]
     means, half_means = first.sum(0) / length, first / counts
     variances = xp.maximum(second.sum(0) - length * means**2, 0) / max(length - 1, 1)
@@ -98,7 +103,7 @@ def judge_series(draws: Float[Array, "chains draws quantities"], superchain: int
         most = length * (1 if is_short else math.log10(length * chains))
         ess = chains * xp.where(variance == 0, length, xp.clip(xp.nan_to_num(variance / between, nan=1), 1, most))
     else:
-        ess = _geyer_size(deviations)
+        ess = _geyer_size(draws - typical)
     if is_short or superchain > 1:
         rhat = nested_rhat(means, variances, superchain) if length * superchain > 1 else xp.full_like(ess, xp.nan)
     else:  # Each half counts as a chain.

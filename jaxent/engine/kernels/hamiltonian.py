@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,6 +47,8 @@ _USUAL_STEPS = 2
 """In a segment. They give the most effective draws for each gradient: one loses on curved laws, more on easy ones."""
 _CHEAP_STEPS = 4
 """For a cheap potential, since they halve the noise and the tests for each gradient."""
+_STEPS_BY_SIZE = 0.8
+"""Times the fourth root of the coordinates, as which the step shrinks: the steps that fit into a quarter period."""
 _CHEAP_POTENTIAL = 20
 """Additions for each coordinate. Below this, the noise and the test cost more than two steps do."""
 _MOST_STEPS = 512
@@ -176,14 +179,18 @@ class GeneralisedHMC(Kernel):
                 return position + drift * self.mass.push(kicked, with_product), kicked
 
             moved, kicked = self._with_mass(kick_and_drift)
-            return moved, kicked, *target.evaluate(moved)
+            return moved, kicked, *evaluate(moved)
 
+        evaluate = jax.jit(lambda position: target.evaluate(position))  # So that it is traced once.
+        is_short = target.cost().is_short
         if on_cpu():  # A step of zero only probes the potential, for which one evaluation is enough.
             end = lax.fori_loop(0, jnp.where(self.step > 0, self.evaluations, 1), leapfrog, start[:4])
-        else:  # Unrolled, a step fuses with the next, and only the last needs the energy.
-            unrolls = self.evaluations <= _CHEAP_STEPS and target.cost().is_short
+        else:  # Unrolled, a step fuses with the next.
+            unrolls = is_short and self.evaluations <= _CHEAP_STEPS
             end = lax.fori_loop(0, self.evaluations, leapfrog, start[:4], unroll=unrolls)
         position, velocity, energy, raw = end
+        if on_cpu() and is_short and self.evaluations >= _CHEAP_STEPS:  # The loop is then rid of its energies.
+            energy = evaluate(position)[0]
         gradient = finite_or_zero(raw)
         velocity = self._with_mass(lambda with_product: velocity - half_kick * self.mass.pull(gradient, with_product))
         gradient = jnp.where(self.step > 0, gradient, raw)  # A probe shows a NaN.
@@ -275,7 +282,8 @@ class Adjusted(Method):
     def steps(self, target: Target) -> int:
         """In a segment."""
         is_cheap = target.cost().additions < _CHEAP_POTENTIAL * target.space.size
-        return self._steps or (_CHEAP_STEPS if is_cheap else _USUAL_STEPS)
+        quarter_period = round(target.space.size**0.25 * _STEPS_BY_SIZE) if on_cpu() else 0
+        return self._steps or (max(_CHEAP_STEPS, quarter_period) if is_cheap else _USUAL_STEPS)
 
     def kernel(self, target: Target) -> GeneralisedHMC:
         return self._first_kernel(size=target.space.size, dtype=target.space.dtype, steps=self.steps(target))
