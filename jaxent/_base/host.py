@@ -29,9 +29,10 @@ is_numpy = _in_numpy.get
 @contextlib.contextmanager
 def in_numpy(chosen: bool = True) -> Iterator[None]:
     """As on a device, an overflow or a NaN passes without a warning."""
+    threads = one_blas_thread() if chosen and not is_numpy() else contextlib.nullcontext()
     token = _in_numpy.set(chosen)
     try:
-        with np.errstate(all="ignore" if chosen else None):
+        with threads, np.errstate(all="ignore" if chosen else None):
             yield
     finally:
         _in_numpy.reset(token)
@@ -41,7 +42,7 @@ def _nan_on_failure(function: Callable[..., Any]) -> Callable[..., Any]:
     """NumPy raises an error for a matrix that it cannot factorise, where JAX returns NaN."""
 
     def call(matrix: np.ndarray, **options: object) -> Any:
-        with contextlib.suppress(np.linalg.LinAlgError), one_blas_thread():
+        with contextlib.suppress(np.linalg.LinAlgError):
             if np.isfinite(matrix).all():
                 return function(matrix, **options)
         identity = np.broadcast_to(np.eye(*matrix.shape[-2:], dtype=matrix.dtype), matrix.shape)

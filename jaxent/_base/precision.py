@@ -11,7 +11,6 @@ from jaxtyping import Float, Inexact, PyTree, Shaped
 
 from jaxent._base.errors import InputError
 from jaxent._base.host import is_numpy, xp
-from jaxent._base.threads import one_blas_thread
 from jaxent._base.types import Numbers
 
 _Given = TypeVar("_Given")
@@ -20,10 +19,7 @@ _DOUBLE = np.dtype(np.float64).itemsize
 
 def matmul(a: Numbers, b: Numbers) -> Inexact[Array, "..."]:
     """`a @ b` at full precision. GPUs otherwise round float32 factors to ten bits."""
-    if not is_numpy():
-        return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
-    with one_blas_thread():
-        return xp.matmul(a, b)
+    return xp.matmul(a, b) if is_numpy() else jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def mean_product(a: Float[Array, "*rows columns"], b: Float[Array, "*rows columns"]) -> Float[Array, "*rows"]:

@@ -24,7 +24,7 @@ from jaxent.maxent.shapes import PerFeature
 
 T = TypeVar("T")
 
-_VALUES_A_CALL = 2**16
+_VALUES_A_CALL = 2**14
 _PULLED_POINTS = 128
 """As many as the search for the regulariser needs."""
 
@@ -111,6 +111,6 @@ _pull = compiled("setup")(Tilted.pull)
 def _in_pieces(program: Callable[..., T], width: int, *arrays: Float[Array, "rows chains"]) -> T:
     """For a solver that runs in NumPy. Its points go through a program of one width, however many they are."""
     count = arrays[0].shape[1]
-    pieces = [np.arange(start, start + width) for start in range(0, count, width)]
-    results = [program(*(np.take(array, piece, axis=1, mode="clip") for array in arrays)) for piece in pieces]
+    padded = [np.concatenate([array, array[:, :1].repeat(-count % width, 1)], axis=1) for array in arrays]
+    results = [program(*(array[:, start : start + width] for array in padded)) for start in range(0, count, width)]
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
