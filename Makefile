@@ -2,12 +2,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-CUDA := $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo ,cuda)
+# CUDA 13 needs a driver from 580 on, and a card of compute capability 7.5 or more.
+CUDA := $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null | \
+	awk -F, 'NR == 1 && /^[0-9]/ {print ($$1 + 0 >= 580 && $$2 + 0 >= 7.5 ? ",cuda13" : ",cuda")}')
 OLDEST_JAX := $(shell sed -n 's/^ *"jax>=\([0-9.]*\).*/\1/p' pyproject.toml)
 NEW_PYTHON = $(firstword $(foreach minor,14 13 12,$(shell python3.$(minor) -c "import sys; print(sys.executable)" 2>/dev/null)))
 TEST_TOOLS := hypothesis pytest pytest-xdist
 
-.PHONY: demo test test-slow check docs release-check versions-check gpu-check gpu-counts bench papers lock
+.PHONY: demo test test-slow check docs release-check versions-check gpu-check gpu-counts gpu-report bench papers lock
 
 demo: $(VENV)/.with-plot
 	$(BIN)/jaxent demo
@@ -46,14 +48,18 @@ gpu-check: $(VENV)-gpu/.ready
 	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/pytest tests/gpu
 
 gpu-counts: $(VENV)-gpu/.ready
-	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/python -m benchmarks.gpu
+	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 $(VENV)-gpu/bin/python -m benchmarks.gpu
+
+# For anyone who has a GPU: answers and times beside the peers and the CPU, in one table. REPORT=small is for CI.
+gpu-report: $(VENV)/.with-report
+	$(BIN)/python -m benchmarks.gpu.report $(REPORT)
 
 papers: $(VENV)/.with-plot
 	$(BIN)/python -m benchmarks.papers
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.engine
-	$(if $(CUDA),$(BIN)/python -m benchmarks.gpu)
+	$(BIN)/python -m benchmarks.first_calls
 
 lock: $(VENV)/.with-dev
 	$(BIN)/python -m pip install --quiet uv

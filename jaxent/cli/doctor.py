@@ -18,6 +18,8 @@ from jaxent._base.devices import GIGABYTE, describe_device, device_memory, on_cp
 from jaxent._base.errors import ConvergenceError
 from jaxent._base.precision import matmul
 
+TRITON_FLAG = "--xla_gpu_enable_triton_gemm=false"
+"""jaxent's own programs get this option anyway."""
 _PATIENCE = 20
 """Seconds for nvidia-smi, which hangs on a broken driver."""
 _ORDER = 256
@@ -72,8 +74,12 @@ def run(options: argparse.Namespace) -> None:
     print(f"Devices: {jax.device_count()} × {describe_device()}; {device_memory() / GIGABYTE:,.1f} GB")
     if on_cpu() and (cards := nvidia_cards()):
         forced = os.environ.get("JAX_PLATFORMS") == "cpu"
-        cure = "Unset JAX_PLATFORMS." if forced else "Install jaxent with its `cuda` extra, and check the driver."
+        cure = (
+            "Unset JAX_PLATFORMS." if forced else "Install the extra `cuda13`, or `cuda` for a driver older than 580."
+        )
         print(f"An NVIDIA card is present ({cards[0]}), but JAX runs on the CPU. {cure}")
+    if not on_cpu() and TRITON_FLAG not in os.environ.get("XLA_FLAGS", ""):
+        print(f"To call jaxent inside your own `jax.jit`, set XLA_FLAGS={TRITON_FLAG}. It saves seconds of compiling.")
     matrix = np.random.default_rng(0).normal(size=(_ORDER, _ORDER)).astype(np.float32)
     exact = matrix.astype(float) @ matrix.astype(float)
     on_device = jnp.asarray(matrix)

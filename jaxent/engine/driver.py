@@ -24,7 +24,7 @@ from jaxent.engine.cpu.tiles import by_tiles
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.kernels.hamiltonian import GeneralisedHMC
 from jaxent.engine.sizes import probe_count, repays_unrolling, shares_cores, tile_of
-from jaxent.engine.state import PerChain, Vectors, finite_or_zero
+from jaxent.engine.state import Chains, PerChain, Vectors, finite_or_zero
 from jaxent.engine.targets.target import Target
 from jaxent.engine.window import Recorder, Stretch, Walk, Window, advance, block_length, snapshots
 
@@ -65,8 +65,11 @@ class Driver:
         points = None
         if recorder.tunes and not on_cpu() and is_eager(target):
             points = jax.device_put(np.zeros((size, probe_count(size, width)), target.space.dtype))
-        # A CPU skips the products by a branch in each step.
-        keeps_products = not target.cost().is_short if on_cpu() or size <= _LARGEST_FREE_PRODUCT else False
+        cost = target.cost()
+        if on_cpu():  # It can skip the products by a branch in each step.
+            keeps_products = not cost.is_short or cost.dwarfs_products(size)
+        else:
+            keeps_products = not cost.is_short and size <= _LARGEST_FREE_PRODUCT
         tile = tile_of(target, width)
         kind = "wide" if shares_cores(target, tile) else "loop"
         return cls(target, recorder, points, width, tile, kind, keeps_products)
@@ -101,7 +104,7 @@ class Driver:
         if not is_eager((self, walk, points)):
             return _evaluate(self.target, points)
         count = points.shape[1]
-        width = self.width if self.points is None else self.points.shape[1]
+        width = count + -count % self.tile if self.points is None else self.points.shape[1]
         points = to_host(points)[:, np.arange(width) % count] if count < width else points
         if self.points is not None:
             found = dataclasses.replace(self, points=points)._launch(walk, Stretch(0))[1]
@@ -110,7 +113,8 @@ class Driver:
         assert isinstance(walk.kernel, GeneralisedHMC)
         highest = hp.full(width, np.finfo(points.dtype).max / 2, points.dtype)
         resting = dataclasses.replace(walk.kernel, step=hp.zeros((), points.dtype))
-        start = walk._replace(kernel=resting, chains=walk.chains._replace(position=points, energy=highest))
+        zeros = hp.zeros(points.shape, points.dtype)
+        start = Walk.start(resting, Chains(points, zeros, highest, zeros, walk.chains.seed, hp.int32(0), zeros[0]))
         end = self.run(start, Stretch(1)).walk.chains
         energy, gradient = to_host((end.energy, end.gradient))
         return Probe(hp.where(energy < highest, energy, np.inf)[:count], gradient[:, :count])

@@ -36,8 +36,8 @@ _MEMORY_SHARE = 0.6
 """Of the device's, that a run of the default size may take. The rest is for the potential and the user's arrays."""
 _KERNEL_ADDITIONS = 30
 """What the noise and the leapfrog step add to a gradient, for each coordinate."""
-_SHARED_ADDITIONS = (2**19, 2**25)
-"""In one gradient of a tile. From the first it deserves a thread, and from the second all cores for each operation."""
+_SHARED_ADDITIONS = (2**19, 2**22, 2**25)
+"""In one gradient of a tile. They repay a second thread, any further thread, and all cores for each operation."""
 _NARROWEST_TILE = 32
 """Chains. Shorter rows do not keep the vector units busy."""
 _REPAID_LAUNCHES = 2**20
@@ -149,14 +149,14 @@ def gradient_additions(target: Target) -> float:
 
 def shares_cores(target: Target, chains: int) -> bool:
     """Whether each operation on so many chains is large enough to be shared out between a CPU's cores."""
-    return chains * gradient_additions(target) >= _SHARED_ADDITIONS[1]
+    return chains * gradient_additions(target) >= _SHARED_ADDITIONS[2]
 
 
 def tile_of(target: Target, chains: int) -> int:
     """Those of so many chains that one thread moves."""
     if not on_cpu() or target.mesh is not None:
         return chains
-    fewest = max(_NARROWEST_TILE, _SHARED_ADDITIONS[0] / gradient_additions(target))
-    while chains % 2 == 0 and chains // 2 >= fewest:
-        chains //= 2
+    additions, least = gradient_additions(target), _SHARED_ADDITIONS[0]
+    while chains % 2 == 0 and chains // 2 >= max(_NARROWEST_TILE, least / additions):
+        chains, least = chains // 2, _SHARED_ADDITIONS[1]
     return chains

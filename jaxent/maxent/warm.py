@@ -17,6 +17,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxent._base.checks import is_traced
 from jaxent._base.compiling import compiled, rule
 from jaxent._base.control import Status, branch, drive, iterate, not_started
+from jaxent._base.devices import on_cpu
 from jaxent._base.host import as_rounded, hp, is_numpy, xp
 from jaxent._base.precision import matmul, root_mean_square
 from jaxent._base.sharding import device_count, distribute, to_one_device
@@ -74,7 +75,8 @@ _HESSIAN_SHARE = 6
 _MOST_DRAWS_A_FEATURE = 100
 """Beyond what is cheap, one state in so many goes into the Hessian, up to so many draws. It is then right to 10%."""
 _BATCH = 5
-"""The states of each chain whose features a program holds at once."""
+_LARGE_BATCH = 20
+"""The states of each chain whose features a program holds at once. A GPU waits for each batch, so it takes more."""
 _FEW_ENTRIES = 2**17
 """In a window. NumPy sums the features of so few states in about the time that the window took."""
 
@@ -230,8 +232,13 @@ class _Sampling(NamedTuple):
         return self.totals.status
 
 
-def _next_count(wanted: Count, slots: int) -> Count:
-    return xp.minimum(wanted + -wanted % _BATCH, slots // _BATCH * _BATCH)
+def _batch(features: int, slots: int) -> int:
+    return _BATCH if on_cpu() or features > LARGEST_FACTORED else min(_LARGE_BATCH, slots)
+
+
+def _next_count(wanted: Count, features: int, slots: int) -> Count:
+    batch = _batch(features, slots)
+    return xp.minimum(wanted + -wanted % batch, slots // batch * batch)
 
 
 @rule("slots", accelerator=0)
@@ -252,7 +259,7 @@ def _open_sums(
     axes = principal_axes(deviations / scale[:, None]) if is_factored else None
     zeros = xp.zeros((features, chains), values.dtype)
     spread = _Spread(zeros[:, :3].T, xp.zeros(shape, values.dtype), zeros[:, 0], zero)
-    first = Stretch(_next_count(states, slots), spacing, (_PARTING_STATES if copies > 1 else 0) * spacing)
+    first = Stretch(_next_count(states, features, slots), spacing, (_PARTING_STATES if copies > 1 else 0) * spacing)
     if copies > 1:
         pilot = pilot.take(xp.arange(chains) % pilot.count)._replace(extra=None)
     totals = _Totals(zeros, spread, zero, first, not_started())
@@ -265,7 +272,7 @@ def _open_sums(
 def _add_states(given: _Given, totals: _Totals, positions: Float[Array, "slots coordinates chains"]) -> _Totals:
     features, chains = totals.first.shape
     count = totals.next.count
-    batch = int(count) if is_numpy() else _BATCH
+    batch = int(count) if is_numpy() else _batch(features, len(positions))
     wanted: Count | int = least_states(features, chains)
     if features <= LARGEST_DENSE:
         affordable = int(_CHEAP_HESSIAN / features**2 / chains)
@@ -286,7 +293,7 @@ def _add_states(given: _Given, totals: _Totals, positions: Float[Array, "slots c
 
     first, spread = iterate(add, (totals.first, totals.spread), count // batch)
     states = totals.states + count
-    following = Stretch(_next_count(given.states - states, len(positions)), totals.next.spacing, 0 * count)
+    following = Stretch(_next_count(given.states - states, features, len(positions)), totals.next.spacing, 0 * count)
     status = Status(states >= given.states, states.astype(jnp.float32) / given.states.astype(jnp.float32))
     return distribute(_Totals(first, spread, states, following, status), given.law.mesh, chains)
 

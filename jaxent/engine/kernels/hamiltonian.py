@@ -163,6 +163,12 @@ class GeneralisedHMC(Kernel):
         return moved, Info(jnp.minimum(ratio, 1), divergent, undefined, trapped, gain**2)
 
     def _integrate(self, target: Target, start: Chains, drift: Scalar, half_kick: Scalar) -> Chains:
+        def with_mass(function: Callable[[bool], T]) -> T:
+            """A CPU skips the product with an uncoupled mass matrix. On a GPU, the branch would make the host wait."""
+            if self.mass.matrix is None or not on_cpu() or cost.dwarfs_products(len(start.position)):
+                return function(True)
+            return lax.cond(self.mass.coupled, lambda: function(True), lambda: function(False))
+
         def leapfrog(number: Count, state: _Phase) -> _Phase:
             position, velocity, _, gradient = state
             normal = target.wall_normal(position) if target.space.has_walls else None
@@ -178,11 +184,12 @@ class GeneralisedHMC(Kernel):
                     kicked = kicked + half_kick * force
                 return position + drift * self.mass.push(kicked, with_product), kicked
 
-            moved, kicked = self._with_mass(kick_and_drift)
+            moved, kicked = with_mass(kick_and_drift)
             return moved, kicked, *evaluate(moved)
 
         evaluate = jax.jit(lambda position: target.evaluate(position))  # So that it is traced once.
-        is_short = target.cost().is_short
+        cost = target.cost()
+        is_short = cost.is_short
         if on_cpu():  # A step of zero only probes the potential, for which one evaluation is enough.
             end = lax.fori_loop(0, jnp.where(self.step > 0, self.evaluations, 1), leapfrog, start[:4])
         else:  # Unrolled, a step fuses with the next.
@@ -192,15 +199,9 @@ class GeneralisedHMC(Kernel):
         if on_cpu() and is_short and self.evaluations >= _CHEAP_STEPS:  # The loop is then rid of its energies.
             energy = evaluate(position)[0]
         gradient = finite_or_zero(raw)
-        velocity = self._with_mass(lambda with_product: velocity - half_kick * self.mass.pull(gradient, with_product))
+        velocity = with_mass(lambda with_product: velocity - half_kick * self.mass.pull(gradient, with_product))
         gradient = jnp.where(self.step > 0, gradient, raw)  # A probe shows a NaN.
         return start._replace(position=position, velocity=velocity, energy=energy, gradient=gradient)
-
-    def _with_mass(self, function: Callable[[bool], T]) -> T:
-        """A CPU skips the product with an uncoupled mass matrix. On a GPU, the branch would make the host wait."""
-        if self.mass.matrix is None or not on_cpu():
-            return function(True)
-        return lax.cond(self.mass.coupled, lambda: function(True), lambda: function(False))
 
 
 def _reflect(velocity: Vectors, normal: Vectors) -> Vectors:

@@ -20,6 +20,8 @@ _OTHER_COST = 8
 """An exponential, a logarithm or any other operation, in additions."""
 _PRODUCT_COST = 0.25
 """A multiplication and addition inside a matrix product, which runs near the processor's peak."""
+_PRODUCT_CALL = 16
+"""What calling two products adds, for each of a few hundred chains."""
 _SHORT_TRACE = 60
 """A potential of fewer operations compiles quickly."""
 _LAUNCHES = (3, 10)
@@ -36,6 +38,10 @@ class Cost(NamedTuple):
     @property
     def is_short(self) -> bool:
         return self.operations < _SHORT_TRACE and not self.scan_steps
+
+    def dwarfs_products(self, size: int) -> bool:
+        """Whether, on a CPU, a step's two products with a dense mass matrix add under an eighth to it."""
+        return 2 * _PRODUCT_COST * size**2 + _PRODUCT_CALL < self.additions / 8
 
     @property
     def launches(self) -> int:
