@@ -39,8 +39,9 @@ def peak_megabytes() -> float:
     return statistics.get("peak_bytes_in_use", host) / 1e6
 
 
-def in_new_process(module: str, function: str, *args: Any) -> Any:
+def in_new_process(module: str, function: str, *args: Any, **environment: str) -> Any:
     """Call a function where nothing has been compiled or allocated yet. Arguments and result travel as JSON."""
     program = f"import json, {module} as m; print(json.dumps(m.{function}(*json.loads({json.dumps(args)!r}))))"
-    finished = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE, text=True)
+    settings = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | environment
+    finished = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE, env=settings)
     return json.loads(finished.stdout.splitlines()[-1])

@@ -1,4 +1,10 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
 import jaxlib
+import pytest
 
 from jaxent._base.devices import on_cpu
 from jaxent.cli import doctor, main
@@ -32,3 +38,26 @@ def test_a_cuda_plugin_for_another_jaxlib_is_named(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     (fault,) = doctor._plugin_faults()
     assert "jax_cuda12_plugin 0.4.1" in fault and f"jax[cuda12]=={jaxlib.__version__}" in fault
+
+
+@pytest.mark.parametrize("flags", ["", doctor.TRITON_FLAG])
+def test_on_a_gpu_the_doctor_gives_the_flag_against_triton(flags, monkeypatch, capsys):
+    monkeypatch.setattr(doctor, "on_cpu", lambda: False)
+    monkeypatch.setattr(doctor, "_sums_are_right", lambda: False)  # It ends the check early.
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    main(["doctor"])
+    assert (doctor.TRITON_FLAG in capsys.readouterr().out) == (not flags)
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="make is absent")
+@pytest.mark.parametrize(
+    ("answer", "extras"),
+    [("580.65.06, 9.0", ",cuda13"), ("550.54.15, 7.5", ",cuda"), ("580.65.06, 7.0", ",cuda"), ("No devices", "")],
+)
+def test_the_makefile_chooses_cuda_by_the_driver(answer, extras, tmp_path):
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\necho '{answer}'\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    settings = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    command = ["make", "--dry-run", "demo", f"VENV={tmp_path / 'venv'}"]
+    recipe = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=settings, text=True)
+    assert f"'.[plot{extras}]'" in recipe

@@ -12,7 +12,7 @@ The word "all" races every peer, and runs the largest case of the draws.
 import os
 import sys
 
-# The first calls are timed in other processes, which need room on the same GPU. JAX reads this when it starts.
+# The memory is measured in another process, which needs room on the same GPU. JAX reads this when it starts.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 from benchmarks.engine import draws, race, scaling
@@ -57,7 +57,6 @@ def main(words: list[str]) -> None:
             draws.print_table(title, targets, "all" in words)
     if "scaling" in parts:
         print(f"\n## Scaling\n\n{scaling.LEGEND}")
-        scaling.print_first_calls()
         scaling.print_calls()
         for title, targets in sets.items():
             scaling.print_steps(title, targets)

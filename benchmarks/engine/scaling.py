@@ -1,12 +1,10 @@
-"""What the engine's calls cost: compiling, memory, keeping draws, more chains, and a step beside its bare gradient."""
+"""What the engine's calls cost: memory, keeping draws, more chains, and a step beside its bare gradient."""
 
-import warnings
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 
-import jaxent
 from benchmarks.engine import ours
 from benchmarks.engine.tables import figure, print_header, print_row
 from benchmarks.engine.targets import TARGETS, Target
@@ -27,23 +25,10 @@ BARE_STEPS = 300
 LEGEND = "On the quartic chain unless a row names another target."
 
 
-def first_expect() -> tuple[float, list[float]]:
-    """Seconds of the first call, and the peak memory after each of `MEMORY_STEPS`."""
+def peak_memory() -> list[float]:
+    """After each of `MEMORY_STEPS`."""
     run = partial(ours.prepare(QUARTIC), jax.random.key(0))
-    seconds = timed(run, FEW_STEPS)[1]
-    peaks = []
-    for steps in MEMORY_STEPS:
-        jax.block_until_ready(run(steps))
-        peaks.append(peak_megabytes())
-    return seconds, peaks
-
-
-def first_sample() -> tuple[float, float]:
-    """Seconds of a first call with every default, and of a second with other arguments."""
-    warnings.simplefilter("ignore", jaxent.ConvergenceWarning)
-    potential = lambda x, centre: QUARTIC.potential(x - centre)
-    call = lambda centre: jaxent.sample(potential, QUARTIC.init, key=jax.random.key(0), args=(centre,)).draws
-    return timed(call, 0.0)[1], timed(call, 1.0)[1]
+    return [(jax.block_until_ready(run(steps)), peak_megabytes())[1] for steps in MEMORY_STEPS]
 
 
 def sample_over_expect(target: Target) -> float:
@@ -85,19 +70,10 @@ def nanoseconds_a_bare_gradient(target: Target) -> float:
     return 1e9 * min(seconds(0), seconds(1)) / (BARE_CHAINS * BARE_STEPS)
 
 
-def print_first_calls() -> None:
-    print_header("First calls, each in a fresh process", ["quantity", "value"])
-    first, second = in_new_process(__name__, "first_sample")
-    print_row(["first `sample`", f"{figure(first)} s"])
-    print_row(["second `sample`, with new `args`", f"{figure(second)} s"])
-    first, peaks = in_new_process(__name__, "first_expect")
-    print_row(["first `expect`", f"{figure(first)} s"])
-    for steps, peak in zip(MEMORY_STEPS, peaks, strict=True):
-        print_row([f"peak memory of `expect` after {steps:,} transitions", f"{peak:.0f} MB"])
-
-
 def print_calls() -> None:
     print_header("Warm calls", ["quantity", "value"])
+    for steps, peak in zip(MEMORY_STEPS, in_new_process(__name__, "peak_memory"), strict=True):
+        print_row([f"peak memory of `expect` after {steps:,} transitions", f"{peak:.0f} MB"])
     ratio = sample_over_expect(QUARTIC)
     print_row([f"`sample` ÷ `expect`, {KEPT_CHAINS:,} chains and {KEPT_DRAWS} transitions", f"{ratio:.2f}"])
     for chains in CHAIN_COUNTS:

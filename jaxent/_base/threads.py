@@ -6,7 +6,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -28,6 +28,20 @@ _SETTINGS: dict[str, Callable] = {
 
 def side_by_side(calls: Sequence[Callable[[], T]]) -> list[T]:
     """The results of eager calls, on as many threads as there are cores."""
+    return [calls[0]()] if len(calls) == 1 else [future.result() for future in _start(calls)]
+
+
+@contextlib.contextmanager
+def compiling_meanwhile(calls: Sequence[Callable[[], object]]) -> Iterator[None]:
+    """The calls are made only so that their programs get compiled. Any error shows when a program is really needed."""
+    futures = _start(calls)
+    try:
+        yield
+    finally:
+        wait(futures)
+
+
+def _start(calls: Sequence[Callable[[], T]]) -> list[Future[T]]:
     settings = {context: getattr(jax.config, name) for name, context in _SETTINGS.items()}
 
     def run(call: Callable[[], T]) -> T:
@@ -36,9 +50,7 @@ def side_by_side(calls: Sequence[Callable[[], T]]) -> list[T]:
                 stack.enter_context(context(value))
             return call()
 
-    if len(calls) == 1:
-        return [calls[0]()]
-    return [future.result() for future in [_pool().submit(contextvars.copy_context().run, run, call) for call in calls]]
+    return [_pool().submit(contextvars.copy_context().run, run, call) for call in calls]
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from jaxent._base.devices import GIGABYTE, check_memory
 from jaxent._base.host import hp, is_numpy, xp
 from jaxent._base.precision import mean_product
 from jaxent._base.sharding import distribute
-from jaxent._base.trees import unflatten
+from jaxent._base.trees import flatten, unflatten
 from jaxent._base.types import Count
 from jaxent.engine.adaptation.warmup import WarmUpResult
 from jaxent.engine.cpu.blocks import by_blocks, concatenate_draws
@@ -24,7 +24,8 @@ from jaxent.engine.diagnostics.report import TRACE_POINTS, Ending, Report, Trace
 from jaxent.engine.driver import Driver
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.sizes import draws_bytes, sampling_bytes
-from jaxent.engine.targets.target import Target
+from jaxent.engine.targets.space import Space
+from jaxent.engine.targets.target import Target, over_chains
 from jaxent.engine.window import Stretch, Walk
 
 _DRIFT_LIMIT = 3.5
@@ -134,22 +135,26 @@ def fill(plan: Plan, walk: Walk, old: Room | None, length: int, progress: bool |
     return Filled(room._replace(points=points), weights, report, walks[1] if length % slots == 0 else walks[0])
 
 
+_Positions: TypeAlias = Float[Array, "slots coordinates chains"]
+
+
+def entries_of(space: Space, positions: _Positions) -> Float[Array, "chains slots entries"]:
+    """The points as vectors."""
+    return positions.transpose(2, 0, 1) if space.is_plain and space.view is None else _entries(space, positions)
+
+
 @compiled("setup")
-def _entries(
-    target: Target, positions: Float[Array, "slots coordinates chains"]
-) -> Float[Array, "chains slots entries"]:
-    return jax.vmap(target.entries)(positions).transpose(2, 0, 1)
+def _entries(space: Space, positions: _Positions) -> Float[Array, "chains slots entries"]:
+    return jax.vmap(over_chains(lambda u: flatten(space.point(u))))(positions).transpose(2, 0, 1)
 
 
 def in_order(target: Target, batches: Batches, slots: int) -> list[list[Float[Array, "chains ..."]]]:
     """For each field of the batches, its pieces along the draws, with the chains first."""
-    is_plain = target.space.is_plain and target.space.view is None
-    entries = lambda positions: positions.transpose(2, 0, 1) if is_plain else _entries(target, positions)
     if not is_numpy():  # One piece, so that the map to the points is compiled once.
         stacks = batches if isinstance(batches, tuple) else map(jnp.stack, zip(*batches, strict=True))
         batches = [tuple(stack[:, :slots].reshape(-1, *stack.shape[2:]) for stack in stacks)]
         slots = len(batches[0][0])
-    pieces = [(entries(batch[0][:slots]), *(row[:slots].T for row in batch[1:])) for batch in batches]
+    pieces = [(entries_of(target.space, batch[0][:slots]), *(row[:slots].T for row in batch[1:])) for batch in batches]
     return list(map(list, zip(*pieces, strict=True)))
 
 

@@ -12,19 +12,20 @@ from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_count, check_key, check_number, deliver, is_traced, refuse_gradients
-from jaxent._base.compiling import compiled, is_eager, rule
+from jaxent._base.compiling import compiled, inside_a_trace, rule
 from jaxent._base.control import branch
-from jaxent._base.devices import check_memory
+from jaxent._base.devices import check_memory, on_cpu
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
 from jaxent._base.host import hp, is_numpy, xp
 from jaxent._base.jumps import has_jumps
 from jaxent._base.sharding import Devices, mesh_of
-from jaxent._base.threads import side_by_side
+from jaxent._base.threads import compiling_meanwhile
 from jaxent._base.trees import entry_names, flatten
 from jaxent._base.types import Count, FilePath, Function
 from jaxent.engine.adaptation.exploration import idle_walk
+from jaxent.engine.draws import entries_of
 from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.estimators.score import follow_law
 from jaxent.engine.kernels.hamiltonian import Adjusted
@@ -125,13 +126,7 @@ def fit(
     given = read_targets(targets, frozen.output, space.dtype)
     potential = freeze_potential(base or flat_potential, space, name="base")
     jumps = has_jumps(constant(frozen), space.start)
-    law, constraints, findings, finite = _prepare(constant(potential), space, constant(frozen), given, has_jumps=jumps)
-    check_start(law, findings, "base")
-    if not is_traced(finite) and not np.all(finite):
-        raise InputError(
-            f"The feature {entry_names(frozen.output, 'feature')[np.argmin(finite)]} is not finite at `init`. "
-            "Start where every feature is defined, and declare any bounds with `support=`."
-        )
+    law, constraints = _prepare(constant(potential), space, constant(frozen), given, has_jumps=jumps)
     first_kernel, scheme = constant(read_method(method, law))
     usual = max(default_chains(space.size), _FEWEST_CHAINS)
     chains = usual if chains is None else check_count(chains, "chains", _FEWEST_CHAINS)
@@ -145,11 +140,14 @@ def fit(
     law = dataclasses.replace(law, mesh=mesh_of(devices))
     if law.has_jumps and space.size == 1 and method is None:
         law = dataclasses.replace(law, mesh=None)
+        findings = _check_start(law)
         solution, ensemble = solve_on_a_grid(law, fixed, limit, inequalities, key, chains)
     else:
         run = functools.partial(solve, fixed, inequalities=inequalities, progress=progress)
         with checkpointing(checkpoint, (law, fixed, settings, key, chains, first_kernel, scheme)):
-            first = _first_sample(law, first_kernel, fixed, settings, key, chains, base is not None)
+            with compiling_meanwhile(_rehearsals(law, first_kernel, chains)):
+                findings = _check_start(dataclasses.replace(law, mesh=None))
+                first = _first_sample(law, first_kernel, fixed, settings, key, chains, base is not None)
             solution = run(first, settings) if scheme is None else _solve_with(scheme, run, first, settings)
         assert isinstance(solution.source, Warm)
         ensemble = solution.source.ensemble
@@ -193,17 +191,9 @@ def _first_sample(
     def measure(law: Tilted) -> tuple[Warm, Moments]:
         return Warm.scatter(law, kernel, key, chains).measure(law.multipliers, hp.float32(settings.effort))
 
-    def compile_the_window() -> Tilted:
-        driver = driver_of(law, chains)
-        walk = idle_walk(driver, kernel, seed_from(key))
-        driver.probe(walk, hp.asarray(law.centre)[:, None])
-        return law
-
     if has_base:
         first = measure(law)
         return branch(first[0].settled, lambda: first, lambda: measure(regularised(law, constraints)))
-    if is_eager((law, kernel, constraints, key)):
-        return measure(side_by_side([compile_the_window, lambda: regularised(law, constraints)])[1])
     return measure(regularised(law, constraints))
 
 
@@ -223,23 +213,46 @@ def _solve_with(
     return solution._replace(verdict=jnp.where(near.is_met, solution.verdict, near.verdict))
 
 
-@rule("has_jumps", accelerator=0)
+@rule("has_jumps")
 def _prepare(
     base: Frozen, space: Space, features: Frozen, given: Constraints, *, has_jumps: bool
-) -> tuple[Tilted, Constraints, Bool[Array, " 4"], FeatureMask]:
-    """The law and the constraints with the regulariser's entry, and what is wrong with the start."""
+) -> tuple[Tilted, Constraints]:
+    """The law and the constraints, with the regulariser's entry."""
     # The regulariser's multiplier is fixed at zero, so the solver takes it there from wherever it starts.
     last = Constraints._make((-np.inf, np.inf, True, 0, 0, 0))
     constraints = jax.tree.map(lambda column, entry: xp.append(column, xp.asarray(entry, column.dtype)), given, last)
     origin = space.origin()
     law = Tilted(base, space, features, constant(constraints.value), origin, xp.full_like(origin, 0.5), has_jumps)
-    values, energy, inside = law.look(origin[:, None])
-    return (
-        law,
-        constraints,
-        start_findings(space, xp.where(inside, energy, xp.inf)[0], True),
-        xp.isfinite(values[:-1, 0]),
-    )
+    return law, constraints
+
+
+@rule(accelerator=0)
+def _look_at_start(law: Tilted) -> tuple[Bool[Array, " 4"], FeatureMask]:
+    values, energy, inside = law.look(law.centre[:, None])
+    return start_findings(law.space, xp.where(inside, energy, xp.inf)[0], True), xp.isfinite(values[:-1, 0])
+
+
+def _check_start(law: Tilted) -> Bool[Array, " 4"]:
+    """The `start_findings`, for a traced call. Any other raises an error."""
+    findings, finite = _look_at_start(law)
+    check_start(law, findings, "base")
+    if not is_traced(finite) and not np.all(finite):
+        raise InputError(
+            f"The feature {entry_names(law.features.output, 'feature')[np.argmin(finite)]} is not finite at `init`. "
+            "Start where every feature is defined, and declare any bounds with `support=`."
+        )
+    return findings
+
+
+def _rehearsals(law: Tilted, kernel: Adjusted, chains: int) -> list[Callable[[], object]]:
+    """Calls that compile the chains' window, and the map from their coordinates to a model's draws."""
+    if inside_a_trace():
+        return []
+    driver = driver_of(law, chains)
+    walk = idle_walk(driver, kernel, hp.zeros(2, np.uint32))
+    positions = hp.zeros((driver.slots(walk), *walk.chains.position.shape), law.space.dtype)
+    calls: list[Callable[[], object]] = [lambda: driver.probe(walk, hp.asarray(law.centre)[:, None])]
+    return [*calls, lambda: entries_of(law.space, positions)] if on_cpu() else calls
 
 
 @rule(accelerator=0)

@@ -13,18 +13,16 @@ References:
 import dataclasses
 from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxent._base.compiling import compiled, rule
+from jaxent._base.compiling import rule
 from jaxent._base.control import iterate, select, until
 from jaxent._base.host import xp
 from jaxent._base.precision import root_mean_square
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.state import Vectors, finite_or_zero
-from jaxent.engine.targets.space import Space
 from jaxent.maxent.constraints import Constraints
 from jaxent.maxent.tilted import Tilted
 
@@ -125,10 +123,11 @@ def _rprop_step(state: _Search, loss: Scalar, sign: _Parameters, widest: Float[A
     return _Search(parameters, stride, sign, last_valid, best, least_loss)
 
 
-@compiled("small")
-def _is_transformed(space: Space, u: Float[Array, " coordinates"]) -> Bool[Array, " coordinates"]:
-    """A change of variables shows in the slope of its Jacobian."""
-    return jax.grad(lambda u: space.place(u)[1])(u) != 0
+def _is_transformed(law: Tilted, u: Float[Array, " coordinates"]) -> Bool[Array, " coordinates"]:
+    """A change of variables shows in the slope of its Jacobian, which is all the regulariser's slope at its centre."""
+    rows = np.arange(len(law.multipliers) + 1)[:, None]
+    weights = xp.asarray(rows == len(law.multipliers) - 1, u.dtype)
+    return dataclasses.replace(law, centre=u).pull(u[:, None], weights)[:, 0] != 0
 
 
 @rule(accelerator=0)
@@ -139,7 +138,7 @@ def regularised(law: Tilted, constraints: Constraints) -> Tilted:
     normal = xp.asarray(np.concatenate([half, -half], 1) / np.sqrt(np.mean(half * half, 1, keepdims=True)))
     widest = xp.full_like(origin, xp.inf)
     if not law.space.is_plain:
-        widest = xp.where(_is_transformed(law.space, origin + normal[:, 0]), _WIDEST_TRANSFORMED, widest)
+        widest = xp.where(_is_transformed(law, origin + normal[:, 0]), _WIDEST_TRANSFORMED, widest)
 
     def step(_: Count, state: _Search) -> _Search:
         loss, *gradients = _loss(state.parameters, law, constraints, normal, origin[:, None])

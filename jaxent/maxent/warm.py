@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxent._base.checks import is_traced
-from jaxent._base.compiling import compiled, rule
+from jaxent._base.compiling import compiled, is_eager, rule
 from jaxent._base.control import Status, branch, drive, iterate, not_started
 from jaxent._base.devices import on_cpu
 from jaxent._base.host import as_rounded, hp, is_numpy, xp
@@ -79,6 +79,8 @@ _LARGE_BATCH = 20
 """The states of each chain whose features a program holds at once. A GPU waits for each batch, so it takes more."""
 _FEW_ENTRIES = 2**17
 """In a window. NumPy sums the features of so few states in about the time that the window took."""
+_MANY_STATES = 2**20
+"""Of all chains in one sample. They repay compiling those sums."""
 
 
 def least_states(features: int, chains: int) -> int:
@@ -166,9 +168,12 @@ class Warm:
         slots = sampler.slots(walk)
         given, chains, totals = _open_sums(sampler.target, warm_up.walk.chains, warm_up.schedule, effort, slots=slots)
 
+        is_long = is_eager(effort) and effort * walk.chains.count > _MANY_STATES
+        add_states = _compiled_sums if is_long else _sums_by_size
+
         def add_window(state: _Sampling) -> _Sampling:
             window = sampler.run(state.walk, state.totals.next)
-            return _Sampling(window.walk, _add_states(given, state.totals, window.positions))
+            return _Sampling(window.walk, add_states(given, state.totals, window.positions))
 
         sampled = drive(add_window, _Sampling(Walk.start(warm_up.walk.kernel, chains), totals), "fitting", False)
         found = _close_sums(given, warm_up.schedule, sampled, self.budget, chains=walk.chains.count)
@@ -268,7 +273,6 @@ def _open_sums(
     )
 
 
-@rule(cpu=_FEW_ENTRIES, accelerator=0)
 def _add_states(given: _Given, totals: _Totals, positions: Float[Array, "slots coordinates chains"]) -> _Totals:
     features, chains = totals.first.shape
     count = totals.next.count
@@ -296,6 +300,10 @@ def _add_states(given: _Given, totals: _Totals, positions: Float[Array, "slots c
     following = Stretch(_next_count(given.states - states, features, len(positions)), totals.next.spacing, 0 * count)
     status = Status(states >= given.states, states.astype(jnp.float32) / given.states.astype(jnp.float32))
     return distribute(_Totals(first, spread, states, following, status), given.law.mesh, chains)
+
+
+_sums_by_size = rule(cpu=_FEW_ENTRIES, accelerator=0)(_add_states)
+_compiled_sums = rule(cpu=0, accelerator=0)(_add_states)
 
 
 def _widen(

@@ -73,7 +73,8 @@ def test_a_banana_is_sampled_after_400_gradients(key):
     banana = lambda x: x[0] ** 2 / 200 + (x[1] - 0.03 * (x[0] ** 2 - 100)) ** 2 / 2
     with as_on_a_gpu():
         runs = [jaxent.sample(banana, jnp.zeros(2), key=one, chains=4096, draws=1) for one in jax.random.split(key, 20)]
+    # A transition has four steps, and the last of the warm-up gives the first draw. The rest of its block follows.
     # About one pilot in forty seems to drift by chance, and takes another window.
-    assert sum(bool(run.report.gradients > 400 * 4096) for run in runs) <= 4
+    assert sum(bool(4 * run.report.warmup >= 400) for run in runs) <= 4
     # The far tails are still filling at the first draw, as the manual says.
     assert_mean(np.concatenate([run.draws[:, 0] ** 2 for run in runs]), [100, 19], slack=np.array([0, 0.5]))

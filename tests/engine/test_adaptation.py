@@ -52,7 +52,7 @@ def test_no_coupling_that_would_pay_is_skipped(seed, size, unevenness):
     roots = (stats.ortho_group.rvs(size, random_state=random) * random.lognormal(0, unevenness, size) for _ in range(2))
     x, g = (root @ root.T for root in roots)
     with in_numpy():
-        assert mass_matrix._most_gain(x, g) >= 0.999 * mass_matrix._gain(mass_matrix._balance(x, g, 0)[0])
+        assert mass_matrix._most_gain(x, g) >= 0.999 * mass_matrix._gain(mass_matrix._balance(x, g, floor=0)[0])
 
 
 @pytest.mark.parametrize("width", [1, 6])

@@ -174,3 +174,9 @@ def test_extending_by_a_few_draws_leaves_the_first_run_whole(key):
     np.testing.assert_array_equal(longer.draws, whole.draws)
     np.testing.assert_array_equal(short.draws, whole.draws[:, :97])
     np.testing.assert_allclose(longer.report.ess, whole.report.ess, rtol=1e-3)
+
+
+def test_under_jit_an_ensemble_wider_than_its_pilot_keeps_every_draw(key):
+    run = jax.jit(lambda key: jaxent.sample(lambda x: x @ x / 2, jnp.zeros(32), key=key, chains=1024))(key)
+    assert run.draws.shape == (1024, 100, 32) and run.report.converged
+    assert_chain_mean(run.draws[:, -10:] ** 2, 1)

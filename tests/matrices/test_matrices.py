@@ -76,7 +76,7 @@ def test_the_factors_of_any_pattern_against_numpy(seed, order):
     a = {"diagonal": random.uniform(1, 1.3, order), "upper": random.normal(0, 0.3, len(pairs))}
     factors = Factors(None, pairs, order)
     factor, features = jax.jit(lambda a: (factors.factor(a), factors(a)))(a)
-    g = np.asarray(factor.T @ factor, float)
+    g = np.asarray(factor, float).T @ np.asarray(factor, float)
     assert np.abs(g[~factors.pattern]).max(initial=0) < 1e-6
     np.testing.assert_allclose(features["inverse_norm"], np.sum(np.linalg.inv(g) ** 2), rtol=1e-4)
     np.testing.assert_allclose(features["norm"], np.sum(g**2), rtol=1e-4)

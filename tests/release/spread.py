@@ -13,7 +13,7 @@ from statistics_ import assert_mean, assert_within
 
 import jaxent
 from jaxent import marginals, maxent, rare, vectors
-from jaxent._base import chunks
+from jaxent._base import compiling
 
 HOSTS = len(sys.argv) > 1
 jax.config.update("jax_num_cpu_devices", 2 if HOSTS else 4)
@@ -26,18 +26,19 @@ assert jax.device_count() == 4
 key, CHAINS = jax.random.key(0), 301
 whole = lambda array: np.asarray(multihost_utils.process_allgather(array, tiled=True) if HOSTS else array)
 potential = lambda x: jnp.sum(x * x) / 2 + x[0] * x[1] / 2
-loops, plain_chunk = {}, chunks._chunk
+programs, launch = {}, compiling._launch
 
 
-def remember(kind, round_, *arguments):
-    loops[round_.__name__] = round_, arguments
-    return plain_chunk(kind, round_, *arguments)
+def remember(variant, options, args, kwargs):
+    programs[variant().__name__] = variant(), args, kwargs
+    return launch(variant, options, args, kwargs)
 
 
 def largest_message(name):
-    """The most numbers that any collective operation of a compiled loop carries."""
-    round_, arguments = loops[name]
-    text = jax.jit(chunks.repeat, static_argnums=0).lower(round_, *arguments).compile().as_text()
+    """The most numbers that any collective operation carries, in the last program of this name."""
+    program, args, kwargs = programs[name]
+    text = program.lower(*args, **kwargs).compile().as_text()
+    assert "num_partitions=4" in text, name
     results = re.findall(
         r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\(", text
     )
@@ -45,7 +46,7 @@ def largest_message(name):
     return max((np.prod([int(size) for size in shape.split(",") if size]) for shape in shapes), default=0)
 
 
-chunks._chunk = remember
+compiling._launch = remember
 one, four = (jaxent.sample(potential, jnp.zeros(2), key=key, chains=CHAINS, draws=20, devices=d) for d in (None, "all"))
 np.testing.assert_allclose(whole(four.draws), one.draws, atol=1e-4)
 assert four.report.converged and len(four._walk.chains.position.sharding.device_set) == 4
@@ -64,8 +65,8 @@ if not HOSTS:
         jnp.square, jnp.array([0.5, 2.0]), jnp.zeros(2), key=key, base=lambda x: x @ x / 2, devices="all"
     )
     assert_within(fitted.multipliers, [0.5, -0.25], fitted.stderr)
-    sizes = {name: largest_message(name) for name in ("add_draws", "add_batch", "_add_batch", "_add_replicates")}
-    assert sizes["add_draws"] == 0 and all(0 < size <= 9 for size in list(sizes.values())[1:]), sizes
+    sizes = {name: largest_message(name) for name in ("_window", "_merge", "_add_states", "_add_replicates")}
+    assert sizes["_window"] == 0 and all(0 < size <= 9 for size in list(sizes.values())[1:]), sizes
     table = jaxent.load(Path(__file__).parents[1] / "io" / "version1" / "table.jaxent")
     rows = [np.asarray(table.sample(key, 20_001, devices=devices), float) for devices in (None, "all")]
     assert rows[1].shape == rows[0].shape and len(np.unique(rows[1], axis=0)) > 19_000

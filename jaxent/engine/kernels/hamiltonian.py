@@ -185,7 +185,8 @@ class GeneralisedHMC(Kernel):
                 return position + drift * self.mass.push(kicked, with_product), kicked
 
             moved, kicked = with_mass(kick_and_drift)
-            return moved, kicked, *evaluate(moved)
+            energy, gradient = evaluate(moved)
+            return moved, kicked, energy, gradient
 
         evaluate = jax.jit(lambda position: target.evaluate(position))  # So that it is traced once.
         cost = target.cost()
