@@ -8,13 +8,14 @@ from typing import Any
 from unittest import mock
 
 import jax
+import numpy as np
 
 from benchmarks.engine import ours
 from benchmarks.engine.scaling import nanoseconds_a_step
 from benchmarks.engine.sets import ALL_TARGETS
 from benchmarks.engine.tables import print_header, print_row
 from benchmarks.tools import in_new_process, warm_and_compile
-from jaxent.engine import draws
+from jaxent.engine import draws, random
 from jaxent.engine.cpu import blocks, layout, noise, tiles
 
 KEPT_DRAWS = 400
@@ -37,7 +38,14 @@ WITHOUT = {
 
 def steps(left_out: str | None) -> dict[str, float]:
     with WITHOUT.get(left_out, contextlib.nullcontext)():
-        return {name: min(nanoseconds_a_step(target) for _ in range(2)) for name, target in ALL_TARGETS.items()}
+        return {name: min(nanoseconds_a_step(target) for _ in range(3)) for name, target in ALL_TARGETS.items()}
+
+
+def normal_values(left_out: str | None) -> float:
+    """The seconds for a million, which fields and vectors draw too."""
+    with WITHOUT.get(left_out, contextlib.nullcontext)():
+        draw = jax.jit(lambda key: random.normal_values(key, (10**6,), np.float32))
+        return warm_and_compile(partial(draw, jax.random.key(0)), 20)[1]
 
 
 def joining(in_blocks: bool) -> float:
@@ -56,7 +64,9 @@ def main() -> None:
     for piece in WITHOUT:
         ratios = [time / whole[name] for name, time in in_new_process(__spec__.name, "steps", piece).items()]
         print_row([piece, *(f"{ratio:.1f}" for ratio in ratios), f"{statistics.geometric_mean(ratios):.2f}"])
-    print(f"\nWithout blocks, joining and judging the draws takes {joining(False) / joining(True):.1f} times as long.")
+    own, plain = (in_new_process(__spec__.name, "normal_values", piece) for piece in (None, "noise"))
+    print(f"\nWithout the noise, normal values alone take {plain / own:.1f} times as long.")
+    print(f"Without blocks, joining and judging the draws takes {joining(False) / joining(True):.1f} times as long.")
 
 
 if __name__ == "__main__":
