@@ -78,6 +78,12 @@ def to_host(tree: T) -> T:
     return jax.tree.unflatten(structure, leaves)
 
 
+def from_host(tree: T) -> T:
+    """With JAX's arrays for NumPy's. The others stay where they are, which may be on several hosts."""
+    theirs, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, np.ndarray | np.generic))
+    return eqx.combine(jax.device_put(theirs), rest)
+
+
 def _is_on_a_device(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 

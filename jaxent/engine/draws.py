@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxent._base.compiling import compiled, is_eager, rule, to_host
+from jaxent._base.compiling import compiled, from_host, is_eager, rule, to_host
 from jaxent._base.control import Interrupted, collect
 from jaxent._base.devices import GIGABYTE, check_memory
 from jaxent._base.host import hp, is_numpy, xp
@@ -131,7 +131,7 @@ def fill(plan: Plan, walk: Walk, old: Room | None, length: int, progress: bool |
         target, old if start else None, batches, walks[1].without_states(), chains=plan.warm.chains, **sizes
     )
     report = _judge(found, walks[1].kernel, plan.warm, plan.thin, target=target, length=length, interrupted=interrupted)
-    points, weights = jax.device_put((room.points, weights))
+    points, weights = from_host((room.points, weights))
     return Filled(room._replace(points=points), weights, report, walks[1] if length % slots == 0 else walks[0])
 
 

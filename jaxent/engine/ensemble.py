@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxent._base.checks import check_count, check_key, deliver, refuse_gradients
-from jaxent._base.compiling import compiled, is_eager, rule
+from jaxent._base.compiling import compiled, from_host, is_eager, rule
 from jaxent._base.devices import check_memory
 from jaxent._base.host import xp
 from jaxent._base.trees import unflatten
@@ -84,7 +83,7 @@ def warm_ensemble(
     if is_eager(kernel) and not kernel.mass.coupled:
         kernel = kernel.uncoupled()
     own = walk.chains if walk.chains.count == chains else take_chains(walk.chains, np.arange(chains, dtype=np.int32))
-    return Ensemble(driver.target, *jax.device_put((Walk.start(kernel, own), result.relaxation_time))), result
+    return Ensemble(driver.target, *from_host((Walk.start(kernel, own), result.relaxation_time))), result
 
 
 def independent_draws(ensemble: Ensemble, key: PRNGKeyArray, count: int, progress: bool | None = None) -> PyTree[Array]:
@@ -97,7 +96,7 @@ def independent_draws(ensemble: Ensemble, key: PRNGKeyArray, count: int, progres
     driver, walk, result = ensemble.resume(key, Recorder(draws=True))
     stretch = Stretch(math.ceil(count / position.shape[1]), result.burn_in)
     batches = keep_states(driver, walk, stretch, progress)[1]
-    return jax.device_put(_points(ensemble.target, batches, slots=driver.slots(walk), count=count))
+    return from_host(_points(ensemble.target, batches, slots=driver.slots(walk), count=count))
 
 
 @rule("slots", "count", accelerator=0)

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_count, check_key, check_number, deliver, is_traced, refuse_gradients
-from jaxent._base.compiling import compiled, inside_a_trace, rule
+from jaxent._base.compiling import compiled, from_host, inside_a_trace, rule
 from jaxent._base.control import branch
 from jaxent._base.devices import check_memory, on_cpu
 from jaxent._base.errors import InputError
@@ -159,7 +159,7 @@ def fit(
         mean = follow_law(solution.moments.mean[:-1], law, frozen, ensemble.walk, stretch)
         law = law.at(follow_targets(solution, constraints, jnp.append(mean, 0)))
     errors, report = _conclude(solution, fixed, ensemble, findings)
-    model = jax.device_put(Model(_named(law), errors, report, ensemble._replace(target=law), seed_from(key)))
+    model = from_host(Model(_named(law), errors, report, ensemble._replace(target=law), seed_from(key)))
     return deliver(model, model.report.converged, lambda: str(model.report), throw=throw, fatal=True)
 
 

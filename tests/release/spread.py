@@ -65,8 +65,9 @@ if not HOSTS:
         jnp.square, jnp.array([0.5, 2.0]), jnp.zeros(2), key=key, base=lambda x: x @ x / 2, devices="all"
     )
     assert_within(fitted.multipliers, [0.5, -0.25], fitted.stderr)
+    # The largest is a batch of five Hessians. Nothing that grows with the chains is exchanged.
     sizes = {name: largest_message(name) for name in ("_window", "_merge", "_add_states", "_add_replicates")}
-    assert sizes["_window"] == 0 and all(0 < size <= 9 for size in list(sizes.values())[1:]), sizes
+    assert sizes["_window"] == 0 and all(0 < size <= 45 for size in list(sizes.values())[1:]), sizes
     table = jaxent.load(Path(__file__).parents[1] / "io" / "version1" / "table.jaxent")
     rows = [np.asarray(table.sample(key, 20_001, devices=devices), float) for devices in (None, "all")]
     assert rows[1].shape == rows[0].shape and len(np.unique(rows[1], axis=0)) > 19_000

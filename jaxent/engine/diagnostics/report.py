@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
+from jaxent._base.compiling import from_host
 from jaxent._base.host import xp
 from jaxent._base.measured import Measured
 from jaxent._base.reports import BaseReport
@@ -228,7 +229,7 @@ def make_report(
         log_evidence=ending.log_evidence,
     )
     return Report(
-        **jax.device_put(public),
+        **from_host(public),
         _faults=faults,
         _causes=warm.causes,
         _labels=labels,

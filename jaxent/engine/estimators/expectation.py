@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxent._base.checks import check_count, is_traced
-from jaxent._base.compiling import is_eager, rule
+from jaxent._base.compiling import from_host, is_eager, rule
 from jaxent._base.control import Interrupted, drive
 from jaxent._base.devices import on_cpu
 from jaxent._base.errors import InputError
@@ -143,7 +143,7 @@ def answer(
     found = close_sums(
         goal, state.progress, state.walk.kernel, summand=summand, target=constant(target), interrupted=interrupted
     )
-    (value, stderr), report = jax.device_put(found[:2]), found[2]
+    (value, stderr), report = from_host(found[:2]), found[2]
     if is_traced((target, question.fn)):
         stretch = _for_a_derivative(state.progress.kept, goal.spacing, block=block_length(state.walk.kernel))
         value = unflatten(follow_law(flatten(value), target, question.fn, state.walk, stretch), value)
