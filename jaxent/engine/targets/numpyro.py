@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -176,8 +175,8 @@ def _check_site(site: Site) -> None:
 
 def _holds_nan(function: Frozen) -> bool:
     numbers = [atom.val for step in function.program.jaxpr.eqns for atom in step.invars if hasattr(atom, "val")]
-    data = [array for array in (*function.constants, *numbers) if eqx.is_inexact_array_like(array)]
-    return not is_traced(data) and any(np.isnan(array).any() for array in jax.device_get(data))
+    data = [part for part in (*function.constants, *numbers) if jnp.issubdtype(jnp.result_type(part), jnp.inexact)]
+    return not is_traced(data) and any(np.isnan(np.asarray(part)).any() for part in jax.device_get(data))
 
 
 @compiled("small")
