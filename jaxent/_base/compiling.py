@@ -84,8 +84,9 @@ def from_host(tree: T) -> T:
     return eqx.combine(jax.device_put(theirs), rest)
 
 
-def _is_on_a_device(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _is_on_a_device(leaf: Any) -> bool:
+    is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return is_concrete and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _launch(variant: Callable[..., Callable[..., T]], options: _Options, args: tuple, kwargs: dict[str, Any]) -> T:

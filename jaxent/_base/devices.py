@@ -4,12 +4,16 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 from jaxent._base.errors import InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 GIGABYTE = 1e9
 _USUAL_ACCELERATOR = 11 * GIGABYTE
@@ -20,6 +24,21 @@ def default_device() -> Any:
     """That of `jax.default_device`, which may also name a platform."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def on_the_inputs_device(function: Callable[P, T]) -> Callable[P, T]:
+    """As in JAX, an argument that is committed to a device decides where the call runs and where its result lies."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        for leaf in jax.tree.leaves((args, kwargs)):
+            is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+            if is_concrete and leaf.committed and len(leaf.devices()) == 1:
+                with jax.default_device(*leaf.devices()):
+                    return function(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return call
 
 
 def platform() -> str:

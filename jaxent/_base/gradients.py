@@ -35,8 +35,8 @@ def derivative_only(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def _join(parts: list[Array]) -> Float[Array, " entries"]:
-    widest = max((part.dtype for part in parts), key=lambda dtype: dtype.itemsize)
-    return flatten([part.astype(widest) for part in parts])
+    widest = max(map(jnp.result_type, parts), key=lambda dtype: dtype.itemsize)
+    return flatten([jnp.asarray(part, widest) for part in parts])
 
 
 class Moving(eqx.Module):

@@ -1,12 +1,13 @@
 """Calls that run at the same time. XLA releases Python's lock while it compiles, and while a program runs."""
 
+import concurrent.futures
 import contextlib
 import contextvars
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, wait
 from typing import Any, TypeVar
 
 import jax
@@ -50,13 +51,20 @@ def _start(calls: Sequence[Callable[[], T]]) -> list[Future[T]]:
                 stack.enter_context(context(value))
             return call()
 
-    return [_pool().submit(contextvars.copy_context().run, run, call) for call in calls]
+    def start(call: Callable[[], T]) -> Future[T]:
+        with contextlib.suppress(RuntimeError):  # Python's pools take no more work once the main thread has ended.
+            return _pool().submit(contextvars.copy_context().run, run, call)
+        finished: Future[T] = Future()
+        finished.set_result(call())
+        return finished
+
+    return list(map(start, calls))
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
+def _pool() -> Executor:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(cores, "jaxent")
+    return concurrent.futures.ThreadPoolExecutor(cores, "jaxent")
 
 
 _blas_lock = threading.Lock()

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray, PyTree, ScalarLike
 
 from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_choice, check_count, check_key, deliver, is_traced, refuse_gradients
-from jaxent._base.devices import check_memory, per_device
+from jaxent._base.devices import check_memory, on_the_inputs_device, per_device
 from jaxent._base.errors import InputError
 from jaxent._base.gradients import constant
 from jaxent._base.sharding import Devices, mesh_of, round_up
@@ -65,6 +65,7 @@ def _prepare(
     return target, method.bind(target, args)
 
 
+@on_the_inputs_device
 def sample(
     potential: Potential,
     init: PyTree = None,
@@ -147,6 +148,7 @@ def sample(
     return deliver(run, run.report.converged, lambda: str(run.report), throw=throw)
 
 
+@on_the_inputs_device
 def expect(
     fn: Callable[..., PyTree],
     potential: Potential,

@@ -70,7 +70,7 @@ class Driver:
             keeps_products = not cost.is_short or cost.dwarfs_products(size)
         else:
             keeps_products = not cost.is_short and size <= _LARGEST_FREE_PRODUCT
-        tile = tile_of(target, width)
+        tile = tile_of(target, width) if is_eager(target) else width
         kind = "wide" if shares_cores(target, tile) else "loop"
         return cls(target, recorder, points, width, tile, kind, keeps_products)
 
@@ -93,7 +93,7 @@ class Driver:
         if not is_eager((self, walk, stretch)):
             window = self._trace(walk, stretch)
         elif walk.chains.count > self.tile and on_cpu():
-            window = by_tiles(lambda tile: self._launch(tile, stretch)[0], walk, self.tile)
+            window = by_tiles(lambda tile: self._launch(tile, stretch)[0], walk, self.tile, int(to_host(stretch.count)))
         else:
             window = self._launch(walk, stretch)[0]
         chains = window.walk.chains._replace(first=None)

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxent._base.checks import check_count, check_key, deliver, refuse_gradients
 from jaxent._base.compiling import compiled, from_host, is_eager, rule
-from jaxent._base.devices import check_memory
+from jaxent._base.devices import check_memory, on_the_inputs_device
 from jaxent._base.host import xp
 from jaxent._base.trees import unflatten
 from jaxent._base.types import Count, Scalar
@@ -86,6 +86,7 @@ def warm_ensemble(
     return Ensemble(driver.target, *from_host((Walk.start(kernel, own), result.relaxation_time))), result
 
 
+@on_the_inputs_device
 def independent_draws(ensemble: Ensemble, key: PRNGKeyArray, count: int, progress: bool | None = None) -> PyTree[Array]:
     """A pytree like the point, whose leaves have a leading axis of `count`."""
     key = check_key(key)

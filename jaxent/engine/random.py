@@ -25,6 +25,8 @@ _SEED_OFFSET = np.array([0x243F6A88, 0x13198A2E], np.uint32)
 """Digits of π. They keep the chains' keys apart from the user's, which may have made the data too."""
 _CLOCK_STRIDE = np.array([0x9E3779B9, 0x85A308D3], np.uint32)
 """Both words of a key move with the clock, so that the streams of neighbouring seeds never meet."""
+_NO_CHAIN = np.uint32(2**32 - 1)
+"""The key of this number makes the uniform values, which must share no bits with any chain's own proposal."""
 
 
 def key_from(seed: Seed) -> PRNGKeyArray:
@@ -55,7 +57,7 @@ def uniform(
     """Uniform values in (0, 1], independent of `gaussian` under the same key."""
     if on_cpu():
         return noise.uniform(key, shape, dtype, first)
-    return 1 - jax.random.uniform(jax.random.fold_in(key, 1), shape[::-1], dtype).T
+    return 1 - jax.random.uniform(jax.random.fold_in(key, _NO_CHAIN), shape[::-1], dtype).T
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxent._base.checks import check_count, deliver, is_traced, refuse_gradients
+from jaxent._base.devices import on_the_inputs_device
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen
 from jaxent.engine.diagnostics.arviz import to_arviz
@@ -42,6 +43,7 @@ class Run(eqx.Module):
     _observed: Frozen | None
     """The observed sites of a NumPyro model."""
 
+    @on_the_inputs_device
     def extend(self, draws: int, *, progress: bool | None = None, throw: bool = False) -> "Run":
         """Continue the chains from their last state.
 

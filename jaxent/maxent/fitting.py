@@ -14,7 +14,7 @@ from jaxent._base.checkpoints import checkpointing
 from jaxent._base.checks import check_count, check_key, check_number, deliver, is_traced, refuse_gradients
 from jaxent._base.compiling import compiled, from_host, inside_a_trace, rule
 from jaxent._base.control import branch
-from jaxent._base.devices import check_memory, on_cpu
+from jaxent._base.devices import check_memory, on_cpu, on_the_inputs_device
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
@@ -57,6 +57,7 @@ _SLOPE_SPACING = 0.5
 """Relaxation times between the states from which a derivative is estimated."""
 
 
+@on_the_inputs_device
 def fit(
     features: Function,
     targets: PyTree,

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 
 import jax
@@ -51,3 +53,16 @@ def test_blocks_of_any_size_give_the_whole(chains, lengths, entries):
     np.testing.assert_array_equal(whole, np.concatenate(pieces, axis=1))
     np.testing.assert_allclose(sums, whole.sum(1))
     assert whole.ctypes.data % 64 == 0
+
+
+def test_a_thread_may_outlive_the_main_one():
+    program = """
+import threading
+def job():
+    threading.main_thread().join()
+    from jaxent._base.threads import side_by_side
+    print(side_by_side([lambda: 1, lambda: 2]))
+import jax
+threading.Thread(target=job).start()
+"""
+    assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"[1, 2]"

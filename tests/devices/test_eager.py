@@ -1,13 +1,15 @@
 """Eager calls as a GPU plans them: their programs, their sizes and their answers."""
 
+import contextlib
 import subprocess
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from statistics_ import assert_mean
+from statistics_ import assert_mean, assert_within
 
 import jaxent
 from benchmarks.gpu.compiler import H100, T4
@@ -98,7 +100,59 @@ second = jax.devices("cpu")[1]
 with jax.default_device(second):
     run = jaxent.sample(lambda x: x**2 / 2, 0.5, key=jax.random.key(0))
     assert on_cpu() and default_device() == second and run.draws.devices() == {second}
+draws = jaxent.sample(lambda x: x**2 / 2, jax.device_put(0.5, second), key=jax.random.key(0)).draws
+assert draws.devices() == {second}
 with jax.default_device("cpu"):
     assert on_cpu()
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+normal = lambda x: jnp.sum(x**2) / 2
+
+
+def test_no_chains_proposal_shares_its_bits_with_the_test(key):
+    method = jaxent.MetropolisHastings(lambda key, x: x + 1.5 * jax.random.normal(key, x.shape))
+    with as_on_a_gpu():
+        run = jaxent.sample(normal, START[:2], key=key, chains=4, draws=4000, thin=10, warmup=200, method=method)
+    batches = np.reshape(run.draws, (4, 40, 100, 2)).mean(2)
+    assert_mean(batches.swapaxes(0, 1), 0)
+
+
+@pytest.mark.parametrize(("size", "warmup"), [(100, 200), (2, 13), (2, 39)])
+def test_a_fixed_warm_up_is_exact_so_that_paths_differentiate(key, size, warmup):
+    def run(stiffness):
+        options = {"chains": 64, "draws": 3, "warmup": warmup, "thin": 1, "method": jaxent.BAOAB(0.1, 1.0)}
+        found = jaxent.sample(lambda x: stiffness * normal(x), np.zeros(size, np.float32), key=key, **options)
+        return found.draws[:4, :, 0], found.report.warmup
+
+    with as_on_a_gpu(), warnings.catch_warnings(action="ignore", category=jaxent.ConvergenceWarning):
+        _, slope, transitions = jax.jvp(run, (1.0,), (1.0,), has_aux=True)
+        np.testing.assert_allclose(slope, (run(1.01)[0] - run(0.99)[0]) / 0.02, atol=0.01)
+    assert transitions == warmup
+
+
+@pytest.mark.parametrize("warmup", [10, 25])
+def test_a_warm_up_within_a_block_or_two_is_judged(key, warmup):
+    method = jaxent.Gibbs(lambda key, x: jax.random.normal(key, x.shape))
+    with as_on_a_gpu():
+        report = jaxent.sample(None, START[:2], key=key, chains=64, method=method, warmup=warmup).report
+    assert report.converged and report.warmup == warmup
+
+
+@pytest.mark.slow
+def test_few_slow_chains_have_an_honest_error(key):
+    options = {"chains": 4, "method": jaxent.RandomWalk(0.05)}
+    with as_on_a_gpu(), warnings.catch_warnings(action="ignore", category=jaxent.ConvergenceWarning):
+        found = [jaxent.expect(lambda x: x + 10, normal, 0.0, key=one, **options) for one in jax.random.split(key, 60)]
+    squares = np.array([((one.value - 10) / one.stderr) ** 2 for one in found])
+    assert_within(max(squares.mean(), 1), 1, np.sqrt(2 / len(squares)))
+
+
+@pytest.mark.parametrize("plan", [contextlib.nullcontext, as_on_a_gpu])
+def test_settings_may_be_traced(key, plan):
+    run = lambda step: jaxent.sample(normal, START[:3], key=key, chains=64, method=jaxent.Adjusted(step, scales=1.0))
+    with plan():
+        found = jax.jit(run)(0.3)
+    assert found.report.step_size == np.float32(0.3)
+    assert_mean(np.mean(found.draws**2, axis=1), 1)

@@ -53,7 +53,7 @@ def test_a_chain_has_the_same_path_in_any_tile(key, name):
     target, walk = first_walk(key, name, 72)
     whole, tiled = (Driver.of(target, Recorder(draws=True), width).run(walk, Stretch(3, 2)) for width in (72, 24))
     for found, truth in zip(*map(jax.tree.leaves, (tiled, whole)), strict=True):
-        np.testing.assert_allclose(found, truth, atol=1e-5)
+        np.testing.assert_allclose(found, truth[: len(found)] if np.ndim(found) else truth, atol=1e-5)
 
 
 @pytest.mark.parametrize("plan", [contextlib.nullcontext, as_on_a_gpu])
@@ -80,3 +80,9 @@ def test_chains_of_many_coordinates_share_no_noise_across_tiles_or_an_extension(
     run = jaxent.sample(gaussian, jnp.zeros(8200), key=key, chains=300, draws=1, thin=8)
     assert run._plan.driver.width < 300 or not on_cpu()
     assert_uncorrelated(np.asarray(run.extend(1).draws).reshape(600, -1))
+
+
+def test_tiles_keep_no_slots_that_are_mostly_empty(key):
+    target, walk = first_walk(key, "default", 72)
+    window = Driver.of(target, Recorder(draws=True), 24).run(walk, Stretch(2))
+    assert len(window.positions) == len(window.notes.divergences) == 2 or not on_cpu()

@@ -154,9 +154,9 @@ def _take(chains: Chains, rest: tuple, index: Int[Array, " chains"]) -> tuple[Ch
 
 def _run_window(driver: Driver, state: WarmUp, space: Space | None) -> WarmUp:
     walk = Walk.start(state.walk.kernel, state.walk.chains)
-    window = driver.run(walk, Stretch(snapshots(*walk.chains.position.shape), state.schedule.spacing))._replace(
-        notes=None, sums=None
-    )
+    count, spacing = snapshots(*walk.chains.position.shape), state.schedule.spacing
+    filling = -count * spacing % block_length(walk.kernel)  # It comes first, so that the last snapshot ends the window.
+    window = driver.run(walk, Stretch(count, spacing, filling))._replace(notes=None, sums=None)
     found = _measure(state.tuner, window, space)
     donors, replaced = _donors(found) if state.tuner.has_gradients else (None, 0)
     if donors is not None and (not is_eager(replaced) or replaced):  # Stranded chains have no say in the tuning either.

@@ -40,7 +40,7 @@ from jaxent.engine.random import seed_from
 from jaxent.engine.sizes import FEWEST_PILOT_CHAINS, WARM_UP_GRADIENTS, pilot_size
 from jaxent.engine.state import Chains, Seed
 from jaxent.engine.targets.target import Target, check_start, with_finite_start
-from jaxent.engine.window import Recorder, Walk, snapshots
+from jaxent.engine.window import Recorder, Walk, snapshots, whole_blocks
 
 _COPIES_EXCESS_VARIANCE = 0.05
 """The share by which copies of one pilot chain may still inflate the variance of a mean at their first draw."""
@@ -141,15 +141,17 @@ def _begin(driver: Driver, method: Method, seed: Seed, transitions: int) -> tupl
 
 def _settle_within(driver: Driver, state: WarmUp, transitions: int, progress: bool | None) -> WarmUp:
     """Spend exactly `transitions`, and judge the chains on about the last half of them."""
-    count = snapshots(*state.walk.chains.position.shape)
-    spacing = transitions // (2 * count)
-    spacing -= spacing % first_spacing(state.walk)
-    discarded = transitions - spacing * count
-    walk = discard(driver, state.walk, discarded, progress)
-    before = state.schedule
+    first, tuner, before = state
+    count = snapshots(*first.chains.position.shape)
+    spacing = max(transitions // (2 * count), first_spacing(first)) if transitions >= 2 * count else 0
+    judged = whole_blocks(first.kernel, hp.int32(spacing * count))
+    discarded = max(transitions - int(judged), 0)
+    walk = discard(driver, first, discarded, progress)
     spent = before.evaluations + discarded * walk.kernel.evaluations
-    state = WarmUp.start(walk, state.tuner, spacing=spacing, spent=spent, budget=0, replaced=before.replaced)
-    return settle(driver, state, progress) if spacing else state
+    state = WarmUp.start(walk, tuner, spacing=spacing, spent=spent, budget=0, replaced=before.replaced)
+    state = settle(driver, state, progress) if spacing else state
+    # A GPU's shortest window may be longer than the whole warm-up. It then only serves the verdict.
+    return state._replace(walk=discard(driver, first, transitions, progress)) if judged > transitions else state
 
 
 @rule("copies")
@@ -212,7 +214,8 @@ def _copy_chains(warm: Warm, mesh: Mesh | None, copies: int) -> Warm:
     """The chains that the result names, from so many copies of each. Spare ones let the pilot's program move them."""
     driver, walk, result = warm
     wanted, width = result.chains, driver.width
-    fits = 2 * wanted >= width if on_cpu() else wanted <= width
+    has_tiles = on_cpu() and is_eager(walk)
+    fits = (wanted <= width or has_tiles) and (2 * wanted >= width or not on_cpu())
     held = wanted + -wanted % width if fits and mesh is None else round_up(wanted, mesh)
     chains = walk.chains
     if held != chains.count or copies > 1:

@@ -28,13 +28,16 @@ def tile_width(chains: int) -> int:
     return width if width % _CACHE_STRIDE else width + _LANES
 
 
-def by_tiles(move: Callable[[Walk], Window], walk: Walk, width: int) -> Window:
-    """`move(walk)`, for an ensemble of a whole number of tiles."""
+def by_tiles(move: Callable[[Walk], Window], walk: Walk, width: int, count: int) -> Window:
+    """`move(walk)`, for an ensemble of a whole number of tiles, and a stretch of `count` states."""
     chains, tally = to_host((walk.chains, walk.tally))
 
     def move_tile(first: int) -> Window:
         arrays, own = jax.tree.map(lambda array: array[..., first : first + width], (chains.arrays, tally))
-        return to_host(move(walk._replace(chains=chains._replace(**arrays, first=hp.int32(first)), tally=own)))
+        window = to_host(move(walk._replace(chains=chains._replace(**arrays, first=hp.int32(first)), tally=own)))
+        # Thousands of tiles must not each hold on to slots that are mostly empty.
+        trim = lambda slots: slots[:count].copy() if 4 * count <= len(slots) else slots
+        return Window._make((window.walk, *jax.tree.map(trim, window[1:-1]), window.sums))
 
     tiles = side_by_side([functools.partial(move_tile, first) for first in range(0, chains.count, width)])
     parts = [(tile.walk.chains.arrays, tile.walk.tally, tile[1:]) for tile in tiles]

@@ -139,15 +139,15 @@ def open_sums(
     spacing = warm.relaxation_time / _STATES_A_RELAXATION_TIME
     if independent:
         spacing = INDEPENDENT_AFTER * xp.maximum(warm.relaxation_time, 1)
-    spacing = xp.maximum(xp.ceil(spacing), 1).astype(jnp.int32)
+    stride = xp.maximum(xp.ceil(spacing), 1).astype(jnp.int32)
     block = block_length(walk.kernel) if in_window else 1
-    spacing = whole_blocks(walk.kernel, spacing) if not in_window else spacing if on_cpu() else xp.ones_like(spacing)
+    spacing = whole_blocks(walk.kernel, stride) if not in_window else stride if on_cpu() else xp.ones_like(stride)
 
     work = gradient_additions(driver.target) * walk.chains.count * walk.kernel.evaluations
     most = xp.clip(_BATCH_WORK[not on_cpu()] / work / spacing.astype(jnp.float32), 1, _LONGEST_BATCH).astype(jnp.int32)
     fewest = xp.minimum(_FIRST_BATCH[not on_cpu()] if in_window else 1 if independent else _FIRST_BATCH[0], most)
     if warm.chains < _MANY_CHAINS:
-        fewest = most = xp.asarray(_LONG_BATCH[independent], jnp.int32)
+        fewest = most = _LONG_BATCH[independent] * xp.maximum(stride // spacing, 1)
 
     def for_each_output(tolerance: PyTree[Array]) -> Float[Array, " outputs"]:
         leaves = jax.tree.broadcast(tolerance, output)
