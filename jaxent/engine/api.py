@@ -132,8 +132,8 @@ def sample(
     live = _prepare(potential, init, args, support, method, devices)
     smooth = is_smooth(*live, warmup, thin)
     target, method = constant(live) if smooth else refuse_gradients(live, _NO_PATHS)
-    observed = constant(potential._observed) if isinstance(potential, Posterior) else None
-    most = MOST_CHAINS if observed is None else per_device(*_POSTERIOR_CHAINS)
+    model = constant(potential) if isinstance(potential, Posterior) else None
+    most = MOST_CHAINS if model is None else per_device(*_POSTERIOR_CHAINS)
     replicas = method.replicas(target.space.size)
     chains, draws = sample_size(target, chains, draws, most, replicas)
     check_room(target, chains, draws, replicas)
@@ -147,7 +147,7 @@ def sample(
         paths = follow_paths(filled.room.points, *live, key, (chains, draws, warmup or 0, thin or 1))
         filled = filled._replace(room=filled.room._replace(points=paths))
         plan = plan._replace(driver=dataclasses.replace(plan.driver, target=live[0]))
-    run = make_run(plan, filled, observed)
+    run = make_run(plan, filled, model)
     return deliver(run, run.report, throw=throw)
 
 

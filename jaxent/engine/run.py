@@ -12,11 +12,11 @@ from jaxent._base.alarms import deliver
 from jaxent._base.checks import check_count, is_traced, refuse_gradients
 from jaxent._base.devices import on_the_inputs_device
 from jaxent._base.errors import InputError
-from jaxent._base.frozen import Frozen
 from jaxent.engine.diagnostics.arviz import to_arviz
 from jaxent.engine.diagnostics.report import Report
 from jaxent.engine.diagnostics.summary import summary_table
 from jaxent.engine.draws import Filled, Plan, Room, check_room, fill
+from jaxent.engine.targets.numpyro import Posterior
 from jaxent.engine.window import Walk
 
 if TYPE_CHECKING:
@@ -41,8 +41,8 @@ class Run(eqx.Module):
     _walk: Walk
     _rest: Room
     """All that was kept but the draws themselves."""
-    _observed: Frozen | None
-    """The observed sites of a NumPyro model."""
+    _model: Posterior | None
+    """The NumPyro model, if that is what was sampled."""
 
     @on_the_inputs_device
     def extend(self, draws: int, *, progress: bool | None = None, throw: bool = False) -> "Run":
@@ -64,7 +64,7 @@ class Run(eqx.Module):
         plan = refuse_gradients(self._plan, "An extended run cannot be differentiated. Ask for all its draws at once.")
         plan = plan.for_draws(self._walk, more)
         old = self._rest._replace(points=self._arrays)
-        run = make_run(plan, fill(plan, self._walk, old, length + more, progress), self._observed)
+        run = make_run(plan, fill(plan, self._walk, old, length + more, progress), self._model)
         return deliver(run, run.report, throw=throw)
 
     def summary(self) -> "pd.DataFrame":
@@ -91,7 +91,8 @@ class Run(eqx.Module):
             An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` from ArviZ 1.0.
         """
         self._check_single("to_arviz")
-        return to_arviz(self._arrays, self._rest, self.weights, self._observed, log_likelihood)
+        observed = None if self._model is None else self._model._observed
+        return to_arviz(self._arrays, self._rest, self.weights, observed, log_likelihood)
 
     @property
     def _arrays(self) -> PyTree[Float[Array, "chains draws ..."]]:
@@ -108,7 +109,7 @@ class Run(eqx.Module):
         return f"Run with draws of shape {jax.tree.map(jnp.shape, self._arrays)}\n{self.report}"
 
 
-def make_run(plan: Plan, filled: Filled, observed: Frozen | None) -> Run:
+def make_run(plan: Plan, filled: Filled, model: Posterior | None) -> Run:
     room, weights, report, walk = filled
     held = plan.driver.target.space.held
-    return Run(held.restore(room.points), weights, report, plan, walk, room._replace(points=None), observed)
+    return Run(held.restore(room.points), weights, report, plan, walk, room._replace(points=None), model)
