@@ -85,14 +85,19 @@ class Interrupted(KeyboardInterrupt):
         self.finished = finished
 
 
-def drive(step: Callable[[S], S], state: S, label: str, progress: bool | None) -> S:
-    """`until` for a long loop, with a progress bar and checkpoints. No result depends on the clock."""
+def drive(
+    step: Callable[[S], S], state: S, label: str, progress: bool | None, detail: Callable[[S], str] | None = None
+) -> S:
+    """`until` for a long loop, with progress and checkpoints. No result depends on the clock.
+
+    `detail` gives the text that follows the label. It is called only when that is about to be shown.
+    """
     if not is_eager(state):
         return until(lambda state: state.status.done, step, state)
     stage = Stage()
     state = stage.resume(state)[0]
     try:
-        with Bar(label, progress) as bar:
+        with Bar(label, progress, detail and (lambda: detail(state))) as bar:
             while is_eager(state) and not (status := to_host(state.status)).done:
                 bar.update(float(status.fraction))
                 with stage.round():
@@ -110,6 +115,7 @@ def collect(
     label: str,
     progress: bool | None,
     eagerly: bool,
+    detail: Callable[[T], str] | None = None,
 ) -> tuple[T, list[tuple[Array, ...]] | tuple[Array, ...]]:
     """`lax.scan` over the numbers of the rounds, likewise. Run `eagerly`, it returns their outputs as a list."""
     if not eagerly:
@@ -118,7 +124,7 @@ def collect(
     stage = Stage()
     finished: tuple[T, list[tuple[Array, ...]]] = stage.resume(state)
     try:
-        with Bar(label, progress) as bar:
+        with Bar(label, progress, detail and (lambda: detail(finished[0]))) as bar:
             for number in hp.arange(len(finished[1]), rounds, dtype=np.int32):
                 bar.update(number / rounds)
                 state, output = jax.block_until_ready(step(finished[0], number))

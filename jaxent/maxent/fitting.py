@@ -21,6 +21,7 @@ from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
 from jaxent._base.host import hp, is_numpy, xp
 from jaxent._base.jumps import has_jumps
+from jaxent._base.progress import Bar
 from jaxent._base.sharding import Devices, mesh_of
 from jaxent._base.threads import compiling_meanwhile
 from jaxent._base.trees import entry_names, flatten
@@ -96,7 +97,7 @@ def fit(
         chains: the default suits the device. Fewer, down to 64, settle sooner under a costly potential.
         devices: as in `jaxent.sample`. Each takes a share of every sample.
         checkpoint: as in `jaxent.sample`.
-        progress: whether to show a bar. The default shows one on long fits, in a terminal or a notebook.
+        progress: whether to show a bar, or lines in a log file. The default shows them on long fits.
         throw: raise on a failure inside `jaxent.unchecked()` too. Elsewhere a failure always raises.
 
     Returns:
@@ -149,7 +150,7 @@ def fit(
     else:
         run = functools.partial(solve, fixed, inequalities=inequalities, progress=progress)
         with checkpointing(checkpoint, (law, fixed, settings, key, chains, first_kernel, scheme)):
-            with compiling_meanwhile(_rehearsals(law, first_kernel, chains)):
+            with Bar("first sample", progress), compiling_meanwhile(_rehearsals(law, first_kernel, chains)):
                 findings = _check_start(dataclasses.replace(law, mesh=None))
                 first = _first_sample(law, first_kernel, fixed, settings, key, chains, base is not None)
             solution = run(first, settings) if scheme is None else _solve_with(scheme, run, first, settings)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxent._base.compiling import rule
+from jaxent._base.compiling import rule, to_host
 from jaxent._base.control import Status, branch, drive, not_started, select
 from jaxent._base.gradients import derivative_only
 from jaxent._base.host import xp
@@ -291,7 +291,12 @@ def solve(
     def iterate(state: Solution) -> Solution:
         return decide(state, state.source.measure(_sum(state.source.multipliers, state.step.change), state.next_effort))
 
-    return drive(iterate, decide(_open(*start, settings), start), "fitting", progress)
+    return drive(iterate, decide(_open(*start, settings), start), "fitting", progress, _detail)
+
+
+def _detail(state: Solution) -> str:
+    iterations, residual = to_host((state.iterations, state.step.residual))
+    return f"Newton step {iterations + 1}, largest residual {np.abs(residual).max():.2g}"
 
 
 @rule()

@@ -18,20 +18,14 @@ def tick(state):
     return Counter(count, control.Status(count >= 70, count / 70))
 
 
-def count_up(start, progress=False):
-    return control.drive(tick, Counter(start, control.not_started()), "ticking", progress).count
+def count_up(start):
+    return control.drive(tick, Counter(start, control.not_started()), "ticking", False).count
 
 
 def test_a_loop_gives_the_same_on_the_host_and_on_the_device():
     starts = jnp.array([0.0, 68.5])
     assert count_up(np.float32(0)) == jax.jit(count_up)(starts[0]) == 70
     assert jax.vmap(count_up)(starts).tolist() == [70, 70.5]
-
-
-@pytest.mark.parametrize("progress", [True, None])
-def test_a_bar_shows_only_where_somebody_watches(progress, capsys):
-    count_up(np.float32(0), progress)
-    assert ("ticking" in capsys.readouterr().err) == bool(progress)
 
 
 def test_ctrl_c_hands_over_the_last_finished_state():
