@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxent._base.alarms import deliver
 from jaxent._base.checks import check_count, is_traced, refuse_gradients
@@ -17,6 +17,7 @@ from jaxent.engine.diagnostics.report import Report
 from jaxent.engine.diagnostics.summary import summary_table
 from jaxent.engine.draws import Filled, Plan, Room, check_room, fill
 from jaxent.engine.targets.numpyro import Posterior
+from jaxent.engine.targets.predictive import predict
 from jaxent.engine.window import Walk
 
 if TYPE_CHECKING:
@@ -63,7 +64,8 @@ class Run(eqx.Module):
         check_room(self._plan.driver.target, chains, length + more)
         plan = refuse_gradients(self._plan, "An extended run cannot be differentiated. Ask for all its draws at once.")
         plan = plan.for_draws(self._walk, more)
-        old = self._rest._replace(points=self._arrays)
+        dtype = plan.driver.target.space.dtype  # The diagnostics take integer sites as floats too.
+        old = self._rest._replace(points=jax.tree.map(lambda leaf: leaf.astype(dtype), self._arrays))
         run = make_run(plan, fill(plan, self._walk, old, length + more, progress), self._model)
         return deliver(run, run.report, throw=throw)
 
@@ -78,21 +80,46 @@ class Run(eqx.Module):
         self._check_single("summary")
         return summary_table(self._arrays, self.weights, self.report)
 
-    def to_arviz(self, *, log_likelihood: bool = False) -> "DataTree":
+    @on_the_inputs_device
+    def predict(self, key: PRNGKeyArray, *args: object, **kwargs: object) -> dict[str, Array]:
+        """Run the NumPyro model forward, once for each draw.
+
+        The latent sites keep their draws, and any that this call adds come from their prior. An observed site gets new
+        values, whether or not its observations are passed. Those that are passed still feed the sites after them.
+
+        Args:
+            key: a random key.
+            *args: the model's arguments. With none at all, they are those of the fit.
+            **kwargs: its keyword arguments.
+
+        Returns:
+            The observed, the deterministic and the added sites by name, each (chains, draws, *shape).
+
+        Raises:
+            InputError: if these arguments give a latent site another shape than it has in the draws.
+        """
+        self._check_single("predict")
+        return predict(self._model, self._arrays, key, args, kwargs)
+
+    @on_the_inputs_device
+    def to_arviz(self, *, log_likelihood: bool = False, predictive: bool = False, thin: int = 1) -> "DataTree":
         """Convert the run for ArviZ.
 
         `sample_stats` holds `diverging` (since the draw before), `energy`, `lp` and any `weight`. A NumPyro model adds
-        its `observed_data`.
+        its `observed_data`, and its plates name the dimensions.
 
         Args:
             log_likelihood: add that of each observation of a NumPyro model, as `arviz.loo` needs.
+            predictive: add `posterior_predictive`, which is `predict` for the fitted data. Its key follows from the
+                run's.
+            thin: keep one draw in so many, in all groups.
 
         Returns:
             An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` from ArviZ 1.0.
         """
         self._check_single("to_arviz")
-        observed = None if self._model is None else self._model._observed
-        return to_arviz(self._arrays, self._rest, self.weights, observed, log_likelihood)
+        room = self._rest._replace(points=self._arrays, weights=self.weights)
+        return to_arviz(room, self._model, self._walk.chains.seed, log_likelihood, predictive, thin)
 
     @property
     def _arrays(self) -> PyTree[Float[Array, "chains draws ..."]]:
@@ -112,4 +139,5 @@ class Run(eqx.Module):
 def make_run(plan: Plan, filled: Filled, model: Posterior | None) -> Run:
     room, weights, report, walk = filled
     held = plan.driver.target.space.held
-    return Run(held.restore(room.points), weights, report, plan, walk, room._replace(points=None), model)
+    points = room.points if model is None else model._with_integers(room.points)
+    return Run(held.restore(points), weights, report, plan, walk, room._replace(points=None), model)

@@ -5,65 +5,74 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 
-from jaxent._base.compiling import compiled
-from jaxent._base.devices import check_memory
-from jaxent._base.errors import InputError
-from jaxent._base.frozen import Frozen
+from jaxent._base.checks import check_count
 from jaxent._base.trees import leaf_names
 from jaxent.engine.draws import Room
+from jaxent.engine.random import key_at
+from jaxent.engine.state import Seed
+from jaxent.engine.targets import predictive
+from jaxent.engine.targets.numpyro import Posterior
+from jaxent.engine.targets.plates import Plated
 
 if TYPE_CHECKING:
     from xarray import DataTree
 
+_BEFORE_THE_CHAINS = -1
+"""The clock whose key makes the predictions. The chains' clocks count up from zero, so they never use that key."""
+
 
 def to_arviz(
-    draws: PyTree[Array], room: Room, weights: Array | None, observed: Frozen | None, log_likelihood: bool
+    room: Room, model: Posterior | None, seed: Seed, log_likelihood: bool, replicates: bool, thin: int
 ) -> "DataTree":
-    """`observed` maps one draw of a NumPyro model to its observed sites."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # Its notice of a coming release.
             import arviz
+            import xarray
     except ImportError as error:
         raise ImportError("`to_arviz` needs ArviZ. Install jaxent with its `arviz` extra.") from error
+    thin = check_count(thin, "thin")
+    room = jax.tree.map(lambda leaf: np.asarray(leaf)[:, ::thin], room)
+    draws = room.points
     statistics = {
-        "diverging": np.diff(np.asarray(room.divergences), axis=1, prepend=0) > 0,
-        "energy": np.add(room.potential_energy, room.kinetic_energy),
-        "lp": -np.asarray(room.potential_energy),
+        "diverging": np.diff(room.divergences, axis=1, prepend=0) > 0,
+        "energy": room.potential_energy + room.kinetic_energy,
+        "lp": -room.potential_energy,
     }
-    groups = {
-        "posterior": dict(zip(leaf_names(draws, "x"), jax.tree.leaves(draws), strict=True)),
-        "sample_stats": statistics if weights is None else statistics | {"weight": weights},
-    }
-    if observed is not None and observed.output.values:
-        groups["observed_data"] = _observations(observed, draws)
+    if room.weights is not None:
+        statistics["weight"] = room.weights / room.weights.sum()
+    groups = {"posterior": dict(zip(leaf_names(draws, "x"), jax.tree.leaves(draws), strict=True))}
+    if model is not None and model._observed.output.values:
+        groups["observed_data"] = predictive.at_first_draw(model._observed, draws).values
     if log_likelihood:
-        groups["log_likelihood"] = _checked_log_likelihood(observed, draws, room.divergences.size)
-    groups = jax.tree.map(np.asarray, groups)
+        fitted = predictive.with_observations(model, "The log likelihood")
+        groups["log_likelihood"] = predictive.log_likelihood(fitted, draws)
+    if replicates:
+        fitted = predictive.with_observations(model, "The posterior predictive")
+        groups["posterior_predictive"] = predictive.replicates(fitted, draws, key_at(seed, _BEFORE_THE_CHAINS))
+    dims = {group: _dimensions(group, arrays, model._plated if model else ()) for group, arrays in groups.items()}
+    is_old = arviz.__version__.startswith("0.")
+
+    def convert(group: str, arrays: dict[str, np.ndarray]) -> "xarray.Dataset":
+        """One group at a time, because a site has other dimensions in its log likelihood than elsewhere."""
+        if is_old:
+            return arviz.from_dict(**{group: arrays}, dims=dims.get(group))[group]
+        return arviz.from_dict({group: arrays}, dims=dims.get(group))[group].to_dataset()
+
+    groups = jax.tree.map(np.asarray, groups | {"sample_stats": statistics})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains|Found chain dimension")  # It doubts many short chains.
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        datasets = {group: convert(group, arrays) for group, arrays in groups.items()}
+    return arviz.InferenceData(**datasets) if is_old else xarray.DataTree.from_dict(datasets)
 
 
-@compiled("small")
-def _observations(observed: Frozen, draws: dict[str, Array]) -> dict[str, Array]:
-    return observed(jax.tree.map(lambda leaf: leaf[0, 0], draws)).values
-
-
-def _checked_log_likelihood(observed: Frozen | None, draws: dict[str, Array], count: int) -> dict[str, Array]:
-    if observed is None or not observed.output.values:
-        raise InputError(
-            "The log likelihood needs a model from `jaxent.from_numpyro` that has an observed site, as in "
-            "numpyro.sample('y', distribution, obs=y). A `numpyro.factor` is not one."
-        )
-    size = sum(leaf.size * leaf.dtype.itemsize for leaf in observed.output.log_likelihood.values())
-    check_memory(2 * count * size, f"The log likelihoods of {count:,} draws", "Sample with fewer chains or draws.")
-    return _log_likelihood(observed, draws)
-
-
-@compiled("setup")
-def _log_likelihood(observed: Frozen, draws: dict[str, Array]) -> dict[str, Array]:
-    return jax.lax.map(jax.vmap(lambda sites: observed(sites).log_likelihood), draws)
+def _dimensions(group: str, arrays: dict[str, np.ndarray], plated: tuple[Plated, ...]) -> dict[str, list[str]]:
+    """An axis that belongs to no plate gets the name that ArviZ would give it."""
+    found = {}
+    for entry in plated:
+        if entry.site in arrays:
+            shape = arrays[entry.site].shape[0 if group == "observed_data" else 2 :]
+            if names := entry.names(shape, has_events=group != "log_likelihood"):
+                found[entry.site] = [names.get(axis, f"{entry.site}_dim_{axis}") for axis in range(len(shape))]
+    return found

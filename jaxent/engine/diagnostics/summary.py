@@ -41,7 +41,10 @@ def summary_table(draws: PyTree[Array], weights: Float[Array, "chains draws"] | 
         mean = ordered[0] + weight @ (ordered - ordered[0])
         variance = weight @ (ordered - mean) ** 2 * (count / (count - 1) if count > 1 else np.nan)
         below = np.cumsum(weight) - weight / 2
-        quantiles = np.interp(list(_QUANTILES.values()), below[weight > 0], ordered[weight > 0])
+        if values.dtype.kind in "biu":  # A quantile of whole numbers is one of them.
+            quantiles = ordered[np.searchsorted(np.cumsum(weight), list(_QUANTILES.values()))]
+        else:
+            quantiles = np.interp(list(_QUANTILES.values()), below[weight > 0], ordered[weight > 0])
         normal = np.empty(count, np.float32)
         normal[order] = scores[np.searchsorted(ordered, ordered)]  # Equal values get equal scores.
         return [

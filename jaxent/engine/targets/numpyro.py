@@ -8,6 +8,7 @@ import importlib.util
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +21,9 @@ from jaxent._base.data import check_conversions, trace_with, widened
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.trees import flatten
+from jaxent.engine.targets.calls import Call, over_draws
 from jaxent.engine.targets.laws import Law
+from jaxent.engine.targets.plates import Plated, plated_sites
 from jaxent.engine.targets.space import Space, make_space
 from jaxent.engine.targets.supports import Region
 from jaxent.engine.targets.target import Target, with_finite_start
@@ -41,6 +44,16 @@ class Observed(NamedTuple):
     """Of each observation."""
 
 
+class Summed(NamedTuple):
+    """The discrete latent sites, which are summed out, and what cannot be done without their draws."""
+
+    names: tuple[str, ...] = ()
+    coupled: tuple[str, ...] = ()
+    """The observed sites whose observations depend on one another, or on other sites, through them."""
+    lasting: tuple[str, ...] = ()
+    """Those of `names` that new observations would share with the fit, so that their prior cannot stand in for them."""
+
+
 class Posterior(Law):
     """A NumPyro model with its data, from `jaxent.from_numpyro`."""
 
@@ -49,6 +62,17 @@ class Posterior(Law):
     """From all sites, as the draws hold them, to the chains' coordinates."""
     _observed: Frozen
     """From all sites to `Observed`."""
+    _integers: Frozen | None
+    """From all sites to those that are integers or truth values, if there are any."""
+    _call: Call
+    _plated: tuple[Plated, ...] = eqx.field(static=True)
+    _summed: Summed = eqx.field(static=True)
+
+    def _with_integers(self, draws: Sites) -> Sites:
+        """The chains record all sites as floats, which would round large integers. So these are computed again."""
+        if self._integers is None:
+            return draws
+        return eqx.combine(over_draws(self._integers, draws, "The integer sites", "Ask for fewer draws."), draws)
 
     def _as_target(self, init: Mapping[str, ArrayLike] | None) -> Target:
         space = self._target.space
@@ -62,7 +86,10 @@ class Posterior(Law):
             try:
                 given[name] = jnp.broadcast_to(jnp.asarray(init[name], space.dtype), shape)
             except (TypeError, ValueError):
-                raise InputError(f"`init[{name!r}]` must be numbers of the shape {shape}.") from None
+                raise InputError(
+                    f"`init[{name!r}]` must be numbers of the shape {shape}. To give each chain a value of its own, "
+                    "along a leading axis, pass the dictionary to `jaxent.sample` as `starts=`."
+                ) from None
         if self._target.has_free_start and given.keys() != space.start.keys():
             space = with_finite_start(self._target).space
         start, inside = _start_at(space, self._unconstrain, given)
@@ -81,7 +108,8 @@ def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: objec
 
     A point is a dictionary by site name, of the latent sites in their own supports and the deterministic sites.
     Chains start at zero in the unconstrained coordinates, or near it if the density vanishes there. An `init` that is
-    passed beside the posterior gives other values for any of the latent sites.
+    passed beside the posterior gives other values for any of the latent sites. Discrete latent sites are summed out by
+    NumPyro's enumeration, and are no part of a point.
 
     Args:
         model: a NumPyro model.
@@ -92,8 +120,8 @@ def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: objec
         A target that brings its own `init` and `support`.
 
     Raises:
-        InputError: if the model has no latent site, one that is discrete or a `Delta`, or a complex site. Or if it
-            subsamples its data, or their shape does not fit their law's.
+        InputError: if the model has no continuous latent site, a discrete one that cannot be enumerated, a `Delta` or
+            a complex site. Or if it subsamples its data, or their shape does not fit their law's.
 
     References:
         Phan, Pradhan and Jankowiak (2019), "Composable effects for flexible and accelerated probabilistic programming
@@ -122,56 +150,79 @@ def _posterior(model: Callable[..., object], args: tuple, kwargs: dict[str, obje
     from numpyro import distributions, handlers
     from numpyro.infer import init_to_feasible, util
 
-    from jaxent.engine.targets.sites import Checked, distances_to_bounds, is_data, margins
+    from jaxent.engine.targets.sites import (
+        Visited,
+        check_site,
+        distances_to_bounds,
+        is_latent,
+        is_summed,
+        margins,
+        observe,
+        trace_at,
+    )
 
     args, kwargs = widened((args, kwargs))
     # The seed only serves sites that a model needs one for, such as the first values of a network's parameters.
-    seeded = lambda: handlers.seed(Checked(model), 0)(*args, **kwargs)
-    run_at = lambda sites: handlers.trace(handlers.substitute(seeded, data=sites)).get_trace()
+    seeded = lambda: handlers.seed(Visited(model, check_site), 0)(*args, **kwargs)
+    run_at = lambda sites: trace_at(seeded, {name: sites[name] for name in like})
     bijection = lambda site: distributions.biject_to(site["fn"].support)
 
     def coordinates(trace: Trace) -> Sites:
-        return {name: bijection(site).inv(site["value"]) for name, site in trace.items() if _is_latent(site)}
+        return {name: bijection(site).inv(site["value"]) for name, site in trace.items() if is_latent(site)}
 
     reaches: dict[str, tuple[float, float] | None] = {}
+    plated: list[Plated] = []
 
-    def first_run() -> tuple[Sites, Sites]:
+    def first_run() -> tuple[Sites, Sites, Sites]:
         trace = handlers.trace(handlers.substitute(seeded, None, init_to_feasible)).get_trace()
-        reaches.update({name: distances_to_bounds(site) for name, site in trace.items() if _is_latent(site)})
-        return coordinates(trace), margins(trace)
+        reaches.update({name: distances_to_bounds(site) for name, site in trace.items() if is_latent(site)})
+        plated.extend(plated_sites(trace))
+        discrete = {name: site["value"] for name, site in trace.items() if is_summed(site)}
+        return coordinates(trace), margins(trace), discrete
 
-    like, bounded = jax.eval_shape(first_run)
+    like, bounded, discrete = jax.eval_shape(first_run)
     if not sum(leaf.size for leaf in like.values()):
-        raise InputError("The model has no latent site: every `numpyro.sample` in it is observed.")
+        raise InputError(
+            "The model has no latent site that the chains can move: every `numpyro.sample` in it is observed"
+            + (" or discrete." if discrete else ".")
+        )
     dtype = np.result_type(np.float32, *(leaf.dtype for leaf in like.values()))
     like = {name: jax.ShapeDtypeStruct(leaf.shape, dtype) for name, leaf in like.items()}
 
     def all_sites(free: Sites) -> Sites:
         sites = util.constrain_fn(seeded, (), {}, free, return_deterministic=True)
-        return jax.tree.map(lambda value: jnp.asarray(value).astype(dtype), sites)
+        typed = lambda value: value.astype(value.dtype if _is_whole(value) else dtype)
+        return jax.tree.map(lambda value: typed(jnp.asarray(value)), sites)
+
+    def integers(sites: Sites) -> Sites:
+        trace = run_at(sites)
+        return eqx.filter(jax.tree.map(jnp.asarray, {name: trace[name]["value"] for name in sites}), _is_whole)
 
     def unconstrain(sites: Sites) -> tuple[Sites, dict[str, Bool[Array, ""]]]:
-        trace = run_at({name: sites[name] for name in like})
+        trace = run_at(sites)
         free = coordinates(trace)
         inside = lambda name: jnp.all(trace[name]["fn"].support(sites[name])) & jnp.all(jnp.isfinite(free[name]))
         return free, {name: inside(name) for name in free}
 
-    def observe(sites: Sites) -> Observed:
-        trace = run_at({name: sites[name] for name in like})
-        seen = {name: site for name, site in trace.items() if is_data(site)}
-        scores = {name: site["fn"].log_prob(site["value"]) for name, site in seen.items()}
-        return Observed({name: jnp.asarray(site["value"]) for name, site in seen.items()}, scores)
+    def observed(sites: Sites) -> Observed:
+        values, scores = observe(run_at(sites))
+        return Observed(values, scores | enumerated.log_likelihood(sites) if discrete else scores)
 
     def gaps(free: Sites, names: Collection[str]) -> Sites:
         found = margins(run_at(util.constrain_fn(seeded, (), {}, free)))
         return {name: found[name].astype(dtype) for name in names}
+
+    if discrete:
+        from jaxent.engine.targets.enumeration import Enumerated
+
+        enumerated = Enumerated(lambda: model(*args, **kwargs), like, discrete)
 
     # An observation can confine the parameters, as the least value confines the bound of Pareto's law.
     results = freeze(gaps, like, (list(bounded),), name="model").nodes()[1] if bounded else []
     moving = [name for name, result in zip(sorted(bounded), results, strict=True) if result.moves]
 
     def energy(free: Sites) -> Array:
-        value = util.potential_energy(seeded, (), {}, free)
+        value = enumerated.energy(free) if discrete else util.potential_energy(seeded, (), {}, free)
         return jnp.where(jnp.all(flatten(gaps(free, moving)) > 0), value, jnp.inf) if moving else value
 
     potential = freeze(energy, like, name="model")
@@ -181,13 +232,21 @@ def _posterior(model: Callable[..., object], args: tuple, kwargs: dict[str, obje
     pairs = zip(space.transforms, map(reaches.get, sorted(like)), strict=True)
     transforms = tuple(Clipped(plain.start, reach) if reach else plain for plain, reach in pairs)
     target = Target(potential, dataclasses.replace(space, transforms=transforms, view=view), has_free_start=True)
-    frozen = (freeze(function, view.output, name="model") for function in (unconstrain, observe))
-    # Looking for a finite start compiles the model once more, so it is left to the run unless the data look wrong.
-    return Posterior(with_finite_start(target) if _holds_nan(potential) else target, *frozen)
+    of_a_draw = lambda function: freeze(function, view.output, name="model")
+    return Posterior(
+        # Looking for a finite start compiles the model once more, so it is left to the run unless the data look wrong.
+        with_finite_start(target) if _holds_nan(potential) else target,
+        of_a_draw(unconstrain),
+        of_a_draw(observed),
+        of_a_draw(integers) if any(map(_is_whole, jax.tree.leaves(view.output))) else None,
+        Call.of(model, args, kwargs),
+        tuple(plated),
+        enumerated.summed if discrete else Summed(),
+    )
 
 
-def _is_latent(site: Site) -> bool:
-    return site["type"] == "sample" and not site["is_observed"]
+def _is_whole(leaf: Array) -> bool:
+    return not jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def _holds_nan(function: Frozen) -> bool:

@@ -3,13 +3,14 @@
 import functools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro import handlers
 from numpyro.distributions import Delta, MaskedDistribution, constraints
 from numpyro.primitives import Messenger
 
@@ -20,20 +21,57 @@ _BODIES = {"scan_wrapper": (0,), "cond_wrapper": (1, 2)}
 """The places of the functions among the arguments of NumPyro's control flow."""
 
 
-class Checked(Messenger):
-    """Runs a model, and refuses the sites that would give wrong draws."""
+class InBodies(Messenger):
+    """Applies `wrap` to the body of each `scan` and `cond`, whose sites the handlers outside see only afterwards."""
+
+    def __init__(self, wrap: Callable[[Callable], Callable]) -> None:
+        super().__init__()
+        self.wrap = wrap
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        name = msg.get("name")
-        if msg["type"] == "control_flow":  # It hides the plates in its body from the handlers outside.
+        if msg["type"] == "control_flow":
             places = _BODIES.get(msg["fn"].__name__, ())
-            msg["args"] = tuple(Checked(part) if place in places else part for place, part in enumerate(msg["args"]))
-        elif msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
-            raise InputError(f"The plate {name!r} subsamples, so the density would be random. Use all the data.")
-        elif msg["type"] == "deterministic" and any(map(jnp.iscomplexobj, jax.tree.leaves(msg["value"]))):
-            raise InputError(f"The site {name!r} is complex. Record its `.real` and its `.imag` as two sites.")
-        elif msg["type"] == "sample":
-            (_check_observed if msg["is_observed"] else _check_latent)(msg)
+            msg["args"] = tuple(self.wrap(part) if place in places else part for place, part in enumerate(msg["args"]))
+
+
+class Visited(InBodies):
+    """Runs a model, and shows each of its sites to `visit` before it gets a value."""
+
+    def __init__(self, model: Callable, visit: Callable[[dict[str, Any]], None]) -> None:
+        super().__init__(lambda body: Visited(body, visit))
+        self.fn, self.visit = model, visit
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        super().process_message(msg)
+        if msg["type"] == "plate":
+            if msg["args"][1] not in (None, msg["args"][0]):
+                raise InputError(
+                    f"The plate {msg['name']!r} subsamples, so the density would be random. Use all the data."
+                )
+            msg["stop"] = True  # In a trace it would take the place of a site of the same name.
+        elif msg["type"] in ("sample", "deterministic"):
+            self.visit(msg)
+
+
+def check_site(site: dict[str, Any]) -> None:
+    """Refuse a site that would give wrong draws."""
+    if site["type"] == "sample":
+        (_check_observed if site["is_observed"] else _check_latent)(site)
+    elif any(map(jnp.iscomplexobj, jax.tree.leaves(site["value"]))):
+        raise InputError(f"The site {site['name']!r} is complex. Record its `.real` and its `.imag` as two sites.")
+
+
+def trace_at(model: Callable[[], object], values: dict[str, Array]) -> dict[str, dict[str, Any]]:
+    return handlers.trace(handlers.substitute(model, data=values)).get_trace()
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    """Whether the chains move it."""
+    return site["type"] == "sample" and not site["is_observed"] and not site["fn"].support.is_discrete
+
+
+def is_summed(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete
 
 
 def is_data(site: dict[str, Any]) -> bool:
@@ -41,23 +79,47 @@ def is_data(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and site["is_observed"] and np.size(site["value"]) > 0
 
 
+def observe(trace: dict[str, dict[str, Any]]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The observations by site, and the log likelihood of each."""
+    seen = {name: site for name, site in trace.items() if is_data(site)}
+    scores = {name: site["fn"].log_prob(site["value"]) for name, site in seen.items()}
+    return {name: jnp.asarray(site["value"]) for name, site in seen.items()}, scores
+
+
 def _check_latent(site: dict[str, Any]) -> None:
     law = site["fn"]
     if law.support.is_discrete:
-        raise InputError(
-            f"The latent site {site['name']!r} is discrete, and the chains need a gradient. Sum it out of the model, "
-            "with `numpyro.distributions.MixtureSameFamily` or with `logsumexp` in a `numpyro.factor`. If it is data, "
-            "pass its values as `obs=`."
-        )
+        _check_summable(site)
     if any(isinstance(layer, Delta) for layer in _layers(law)):
         raise InputError(
             f"The latent site {site['name']!r} is a Delta, which has no density. Write it as `numpyro.deterministic`."
         )
 
 
-def _check_observed(site: dict[str, Any]) -> None:
-    if _computed_bounds(site):  # NumPyro would compare NumPy's observations with them in NumPy.
+def _check_summable(site: dict[str, Any]) -> None:
+    law, name = site["fn"], site["name"]
+    if not law.has_enumerate_support or site["infer"].get("enumerate", "parallel") != "parallel":
+        raise InputError(
+            f"The latent site {name!r} is discrete, and NumPyro cannot enumerate its values in parallel. Sum it out of "
+            "the model with `logsumexp` in a `numpyro.factor`, or write it as a `Categorical` with "
+            "infer={'enumerate': 'parallel'}. If it is data, pass its values as `obs=`."
+        )
+    least = getattr(law.support, "lower_bound", 0)
+    if not is_traced(least) and np.any(least):
+        raise InputError(
+            f"NumPyro enumerates from 0, but the values of {name!r} start at {np.min(least)}. Draw it from 0, and add "
+            "the first value afterwards."
+        )
+
+
+def convert_observations(site: dict[str, Any]) -> None:
+    """NumPyro would compare NumPy's observations with a computed bound in NumPy."""
+    if is_data(site) and _computed_bounds(site):
         site["value"] = jnp.asarray(site["value"])
+
+
+def _check_observed(site: dict[str, Any]) -> None:
+    convert_observations(site)
     given, wanted = np.shape(site["value"]), site["fn"].shape()
     try:
         shape = np.broadcast_shapes(given, wanted)
