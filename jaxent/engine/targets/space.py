@@ -148,6 +148,10 @@ class Space(eqx.Module):
         barriers = [support.barrier(part) for support, part in self._confined(x) if isinstance(support, Smoothed)]
         return x, sum(barriers) - sum(log_jacobians)
 
+    def locate(self, x: PyTree) -> Float[Array, " coordinates"]:
+        """The coordinates of the potential's argument."""
+        return jnp.concatenate([t.locate(leaf) for t, leaf in zip(self.transforms, jax.tree.leaves(x), strict=True)])
+
     def point(self, u: Float[Array, " coordinates"]) -> PyTree:
         x = self.place(u)[0]
         return x if self.view is None else self.view(x)

@@ -88,6 +88,11 @@ class LogRatios(Transform):
         x = jnp.maximum(jnp.exp(logs), jnp.finfo(u.dtype).tiny)
         return x.reshape(self.start.shape), logs.sum() + len(u) * math.log(shares) / 2
 
+    def locate(self, x: Array) -> Float[Array, " coordinates"]:
+        logs = jnp.log(x / self.start)
+        shift = logs - logs.mean(-1, keepdims=True)
+        return (shift[..., :-1] - shift[..., -1:] / (1 + math.sqrt(x.shape[-1]))).ravel()
+
     def holds_start(self) -> Flag:
         return xp.all(Simplex().margins(self.start) > 0)
 
@@ -152,6 +157,10 @@ class LogGaps(Transform):
         if self.lower is not None:
             return self.lower + jnp.cumsum(gaps, axis=-1), logs.sum()
         return jnp.cumsum(jnp.concatenate([self.start[..., :1] + u[..., :1], gaps], axis=-1), axis=-1), logs.sum()
+
+    def locate(self, x: Array) -> Float[Array, " coordinates"]:
+        logs = jnp.log(_gaps(x, self.lower) / _gaps(self.start, self.lower))
+        return jnp.concatenate([(x - self.start)[..., : int(self.lower is None)], logs], axis=-1).ravel()
 
     def holds_start(self) -> Flag:
         return xp.all(_gaps(self.start, self.lower) > 0)

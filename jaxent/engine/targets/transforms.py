@@ -1,12 +1,13 @@
 """Changes of variables: smooth maps from unconstrained coordinates onto one leaf of a point.
 
-A curved one sends zero to the starting point. It therefore needs no inverse, and it is as accurate around the start
-as around the bounds, however far apart these are.
+A curved one sends zero to the starting point. It is therefore as accurate around the start as around the bounds,
+however far apart these are.
 
 References:
     Stan Reference Manual, "Constraint transforms".
 """
 
+import dataclasses
 import math
 from typing import ClassVar
 
@@ -14,6 +15,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxent._base.host import xp
@@ -40,6 +42,10 @@ class Transform(eqx.Module):
     def place(self, u: Float[Array, " coordinates"]) -> tuple[Array, Array | float]:
         """The leaf at coordinates `u`, and the logarithm of the Jacobian determinant there."""
         return u.reshape(self.start.shape), 0.0
+
+    def locate(self, x: Array) -> Float[Array, " coordinates"]:
+        """The inverse of `place`."""
+        return dataclasses.replace(self, start=x).origin()
 
     def holds_start(self) -> Flag:
         return xp.ones((), bool)
@@ -98,6 +104,11 @@ class Interval(Transform):
         most = jnp.minimum(jnp.nextafter(upper, lower), upper - tiny)
         log_slope = jnp.log(slope) - distance - 2 * jnp.log(denominator)
         return jnp.where(free, start + u, jnp.clip(x, least, most)), jnp.sum(jnp.where(free, 0, log_slope))
+
+    def locate(self, x: Array) -> Float[Array, " coordinates"]:
+        lower, upper = self._bounds()
+        rise = lambda bound: jnp.where(jnp.isinf(bound), 0, jnp.log((x - bound) / (self.start - bound)))
+        return jnp.where(jnp.isinf(lower) & jnp.isinf(upper), x - self.start, rise(lower) - rise(upper)).ravel()
 
     def holds_start(self) -> Flag:
         lower, upper = self._bounds()
@@ -163,6 +174,11 @@ class LogCholesky(Symmetric):
         powers = np.arange(order + 1, 1, -1).astype(u.dtype)[None]
         constant = (order + 1) * jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)) + math.log(2)
         return x.reshape(self.start.shape), jnp.sum(powers * logs + constant)
+
+    def locate(self, x: Array) -> Float[Array, " coordinates"]:
+        rows, columns = np.tril_indices(self.start.shape[-1])
+        entries = solve_triangular(self.factor, jnp.linalg.cholesky(x), lower=True)[..., rows, columns]
+        return jnp.where(jnp.broadcast_to(rows == columns, entries.shape), jnp.log(entries), entries).ravel()
 
     def holds_start(self) -> Flag:
         return xp.all(xp.isfinite(self.factor)) & super().holds_start()
