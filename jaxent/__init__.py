@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxent.engine.kernels.langevin import BAOAB, AdaptiveVerlet, Euler, SemiImplicit, StormerVerlet
     from jaxent.engine.kernels.metropolis import MetropolisHastings, RandomWalk
     from jaxent.engine.kernels.tempering import Tempered
+    from jaxent.engine.persistent import State
     from jaxent.engine.run import Run
     from jaxent.engine.targets.numpyro import from_numpyro
     from jaxent.engine.targets.structured import Correlation, Ordered, Simplex
@@ -59,6 +60,7 @@ __all__ = [
     "SemiImplicit",
     "Simplex",
     "Smoothed",
+    "State",
     "StormerVerlet",
     "Tempered",
     "expect",
@@ -85,6 +87,7 @@ _HOMES = {
     "engine.estimators.expectation": ("Estimate",),
     "engine.kernels.tempering": ("Tempered",),
     "engine.diagnostics.report": ("Report",),
+    "engine.persistent": ("State",),
     "engine.run": ("Run",),
     "engine.targets.numpyro": ("from_numpyro",),
     "engine.targets.structured": ("Correlation", "Ordered", "Simplex"),

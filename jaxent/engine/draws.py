@@ -1,5 +1,6 @@
 """Keeping draws: windows record positions, which are then put in the user's layout and judged."""
 
+import dataclasses
 import math
 from typing import NamedTuple, TypeAlias
 
@@ -23,10 +24,10 @@ from jaxent.engine.diagnostics.convergence import Convergence, judge_series
 from jaxent.engine.diagnostics.report import TRACE_POINTS, Ending, Report, Trace, make_report
 from jaxent.engine.driver import Driver
 from jaxent.engine.kernels.base import Kernel
-from jaxent.engine.sizes import draws_bytes, sampling_bytes
+from jaxent.engine.sizes import USUAL_DRAWS, draws_bytes, sampling_bytes, transitions_at_once
 from jaxent.engine.targets.space import Space
 from jaxent.engine.targets.target import Target, over_chains
-from jaxent.engine.window import Stretch, Walk
+from jaxent.engine.window import Stretch, Walk, block_length
 
 _DRIFT_LIMIT = 3.5
 """In standard errors, beyond the largest difference between the halves of a run that chance would give."""
@@ -34,6 +35,12 @@ _FEWEST_WEIGHTED_DRAWS = 30
 """Effective ones. Fewer do not give a usable mean."""
 _THIN_MARGIN = 0.1
 """Transitions. The thinning is the relaxation time, rounded up from a fraction of 0.4."""
+_CHEAP_DRAW = 50
+"""Gradients, or ten times an easy law's. Draws that cost no more are thinned until they are nearly independent."""
+_ENOUGH_RELAXATION_TIMES = 4000
+"""In all chains together. They give about 2,000 effective draws, and so a mean to 2% of a standard deviation."""
+_FEWEST_RELAXATION_TIMES = 5
+"""In each chain, so that R-hat and the halves of the run can show a fault."""
 
 _Batch: TypeAlias = tuple[Array, ...]
 """What one window has kept: the positions, and then the fields of `Room` after the first, all with the chains last."""
@@ -49,6 +56,14 @@ class Plan(NamedTuple):
     thin: Count
     skip: Count
     """The transitions before the first draw, less `thin`."""
+
+    def slots(self, walk: Walk) -> int:
+        """The draws in a window. Progress is shown, and Ctrl-C is heard, only between two windows."""
+        most, block = self.driver.slots(walk), block_length(walk.kernel)
+        if not is_eager(self.thin):
+            return most
+        affordable = transitions_at_once(self.driver.target, walk.chains.count * walk.kernel.evaluations)
+        return min(max(int(affordable / to_host(self.thin)) // block, 1) * block, most)
 
     def for_draws(self, walk: Walk, draws: int) -> "Plan":
         gradients = draws * walk.kernel.evaluations * (float(to_host(self.thin)) if is_eager(self.thin) else math.inf)
@@ -74,6 +89,7 @@ class Filled(NamedTuple):
     report: Report
     walk: Walk
     """After the last window that was full. An extension goes on from there, and so repeats a longer run exactly."""
+    end: Walk
 
 
 def check_room(target: Target, chains: int, draws: int, replicas: int = 1) -> None:
@@ -85,20 +101,35 @@ def check_room(target: Target, chains: int, draws: int, replicas: int = 1) -> No
     )
 
 
-@rule("thin")
-def thinning(warm: WarmUpResult, *, thin: int | None) -> tuple[Count, Count]:
-    """The last two fields of `Plan`. By default, neighbouring draws have a correlation of at most about 0.45."""
-    if thin is not None:
-        return xp.asarray(thin, jnp.int32), warm.burn_in
-    spacing = xp.maximum(xp.round(warm.relaxation_time + _THIN_MARGIN), 1).astype(jnp.int32)
-    return spacing, xp.maximum(warm.burn_in, 1) - spacing  # In equilibrium, the first draw need not wait.
+@rule("thin", "draws", "evaluations", "is_cut")
+def thinning(
+    warm: WarmUpResult, most: Count, *, thin: int | None, draws: int, evaluations: int, is_cut: bool
+) -> tuple[WarmUpResult, Count, Count]:
+    """The last three fields of `Plan`, for at `most` so many transitions.
+
+    By default, neighbouring draws have a correlation of at most about 0.45, unless that is both costly and needless.
+    """
+    if thin is None:
+        time = warm.relaxation_time
+        enough = max(_ENOUGH_RELAXATION_TIMES / warm.chains, _FEWEST_RELAXATION_TIMES) / min(draws, USUAL_DRAWS)
+        spacing = xp.minimum(
+            xp.round(time + _THIN_MARGIN), xp.maximum(xp.ceil(enough * time), _CHEAP_DRAW // evaluations)
+        )
+        first = xp.maximum(warm.burn_in, 1)  # In equilibrium, the first draw need not wait.
+        spacing = xp.maximum(xp.minimum(spacing.astype(jnp.int32), (most - first) // max(draws - 1, 1)), 1)
+    else:
+        spacing = xp.asarray(thin, jnp.int32)
+        first = warm.burn_in + spacing
+    affordable = xp.minimum(first, most - (draws - 1) * spacing)
+    exhausted = warm.exhausted | is_cut | ((affordable < first) & warm.settled)
+    transitions = warm.transitions - (first - affordable)
+    return dataclasses.replace(warm, exhausted=exhausted, transitions=transitions), spacing, affordable - spacing
 
 
 def keep_states(
-    driver: Driver, walk: Walk, stretch: Stretch, progress: bool | None
+    driver: Driver, walk: Walk, stretch: Stretch, slots: int, progress: bool | None
 ) -> tuple[tuple[Walk, Walk], Batches]:
-    """The stretch, whose count is static, in as many windows as it takes. With the walks before and after the last."""
-    slots = driver.slots(walk)
+    """The stretch, whose count is static, in windows of so many `slots`. With the walks before and after the last."""
     windows = math.ceil(int(stretch.count) / slots)
     last = stretch.count - (windows - 1) * slots
 
@@ -108,17 +139,18 @@ def keep_states(
         window = driver.run(walks[1], Stretch(count, stretch.spacing, skip))
         return (walks[1], window.walk), (window.positions, window.energies, *jax.tree.leaves(window.notes))
 
-    return collect(step, (walk, walk), windows, "sampling", progress, is_eager((driver, walk, stretch)))
+    detail = lambda _: f"{stretch.count:,} draws a chain, {int(to_host(stretch.spacing)):,} transitions apart"
+    return collect(step, (walk, walk), windows, "sampling", progress, is_eager((driver, walk, stretch)), detail)
 
 
 def fill(plan: Plan, walk: Walk, old: Room | None, length: int, progress: bool | None) -> Filled:
     """Go on from the `old` draws until there are `length`. After Ctrl-C, return those that are finished."""
-    slots = plan.driver.slots(walk)
+    slots = plan.slots(walk)
     start = 0 if old is None else old.divergences.shape[1] // slots * slots
     stretch = Stretch(length - start, plan.thin, hp.int32(0) if start else plan.skip)
     interrupted = False
     try:
-        walks, batches = keep_states(plan.driver, walk, stretch, progress)
+        walks, batches = keep_states(plan.driver, walk, stretch, slots, progress)
     except Interrupted as interruption:
         walks, batches = interruption.finished
         if not batches:
@@ -132,7 +164,9 @@ def fill(plan: Plan, walk: Walk, old: Room | None, length: int, progress: bool |
     )
     report = _judge(found, walks[1].kernel, plan.warm, plan.thin, target=target, length=length, interrupted=interrupted)
     points, weights = from_host((room.points, weights))
-    return Filled(room._replace(points=points), weights, report, walks[1] if length % slots == 0 else walks[0])
+    return Filled(
+        room._replace(points=points), weights, report, walks[1] if length % slots == 0 else walks[0], walks[1]
+    )
 
 
 _Positions: TypeAlias = Float[Array, "slots coordinates chains"]

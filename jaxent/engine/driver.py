@@ -102,7 +102,7 @@ class Driver:
     def probe(self, walk: Walk, points: Vectors) -> Probe:
         """The potential at up to `probe_count` points. The `walk` only has the shapes of the run."""
         if not is_eager((self, walk, points)):
-            return _evaluate(self.target, points)
+            return evaluate_at(self.target, points)
         count = points.shape[1]
         width = count + -count % self.tile if self.points is None else self.points.shape[1]
         points = to_host(points)[:, np.arange(width) % count] if count < width else points
@@ -119,12 +119,14 @@ class Driver:
         energy, gradient = to_host((end.energy, end.gradient))
         return Probe(hp.where(energy < highest, energy, np.inf)[:count], gradient[:, :count])
 
+    def evaluate(self, walk: Walk) -> Probe:
+        """The potential where the chains are."""
+        probes = on_cpu() and isinstance(walk.kernel, GeneralisedHMC)
+        return self.probe(walk, walk.chains.position) if probes else evaluate_at(self.target, walk.chains.position)
+
     def refresh(self, walk: Walk) -> Walk:
         """With the energies and the gradients of a target that has changed."""
-        probes = on_cpu() and isinstance(walk.kernel, GeneralisedHMC)
-        energy, gradient = (
-            self.probe(walk, walk.chains.position) if probes else _evaluate(self.target, walk.chains.position)
-        )
+        energy, gradient = self.evaluate(walk)
         return walk._replace(chains=walk.chains._replace(energy=energy, gradient=_finite(gradient)))
 
     def _coupled(self, kernel: Kernel) -> Flag | bool:
@@ -159,7 +161,7 @@ def _uncoupled(walk: Walk) -> Walk:
 
 
 @compiled("setup")
-def _evaluate(target: Target, points: Vectors) -> Probe:
+def evaluate_at(target: Target, points: Vectors) -> Probe:
     energy, gradient = dataclasses.replace(target, unrolls=False).evaluate(points)
     return Probe(jnp.where(jnp.isfinite(energy) & target.inside(points), energy, jnp.inf), gradient)
 
@@ -169,7 +171,7 @@ def _window(driver: Driver, walk: Walk, stretch: Stretch) -> tuple[Window, Probe
     probe = None
     if (points := driver.points) is not None:
         # So few points cost less than the wait for a branch, unless the potential holds a scan.
-        look = lambda: _evaluate(target, points)
+        look = lambda: evaluate_at(target, points)
         probe = (
             lax.cond(stretch.count == 0, look, lambda: Probe(points[0], points)) if target.cost().scan_steps else look()
         )

@@ -17,7 +17,6 @@ from jaxent._base.host import xp
 from jaxent._base.trees import unflatten
 from jaxent._base.types import Count, Scalar
 from jaxent.engine.adaptation.warmup import Warm, WarmUpResult, take_chains, warm_up
-from jaxent.engine.diagnostics.causes import Causes
 from jaxent.engine.draws import Batches, in_order, joined, keep_states
 from jaxent.engine.driver import Driver
 from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
@@ -57,8 +56,7 @@ def _transitions_in(time: Scalar, multiple: float) -> Count:
 
 @rule("size", "chains")
 def _as_if_warmed(time: Scalar, burn_in: Count, *, size: int, chains: int) -> WarmUpResult:
-    yes, spent = xp.ones((), bool), xp.zeros((), jnp.float32)
-    return WarmUpResult(yes, yes, yes, Causes.none(size), 0 * burn_in, time, burn_in, burn_in, spent, 1, chains)
+    return WarmUpResult.skipped(time, burn_in, size, chains)
 
 
 def tuned_ensemble(potential: Callable, init: PyTree, args: tuple, support: PyTree, key: PRNGKeyArray) -> Ensemble:
@@ -78,7 +76,7 @@ def warm_ensemble(
     target: Target, key: PRNGKeyArray, chains: int, progress: bool | None
 ) -> tuple[Ensemble, WarmUpResult]:
     """For a loop of the caller's own. It has no spare chains, and no products with a mass matrix that is diagonal."""
-    driver, walk, result = warm_up(target, Adjusted(), key, chains, None, progress)
+    driver, walk, result, _ = warm_up(target, Adjusted(), key, chains, None, progress)
     kernel = walk.kernel
     assert isinstance(kernel, GeneralisedHMC)
     if is_eager(kernel) and not kernel.mass.coupled:
@@ -95,9 +93,9 @@ def independent_draws(ensemble: Ensemble, key: PRNGKeyArray, count: int, progres
     position = ensemble.walk.chains.position
     ensemble = refuse_gradients(ensemble, "Draws from Metropolis-adjusted chains cannot be differentiated.")
     check_memory(4 * count * len(position) * position.dtype.itemsize, f"{count:,} draws", "Ask for them in batches.")
-    driver, walk, result = ensemble.resume(key, Recorder(draws=True))
+    driver, walk, result, _ = ensemble.resume(key, Recorder(draws=True))
     stretch = Stretch(math.ceil(count / position.shape[1]), result.burn_in)
-    batches = keep_states(driver, walk, stretch, progress)[1]
+    batches = keep_states(driver, walk, stretch, driver.slots(walk), progress)[1]
     return from_host(_points(ensemble.target, batches, slots=driver.slots(walk), count=count))
 
 

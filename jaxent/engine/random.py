@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, PRNGKeyArray, UInt32
 
-from jaxent._base.compiling import is_eager, to_host
+from jaxent._base.compiling import is_eager, rule, to_host
 from jaxent._base.devices import on_cpu
 from jaxent._base.types import Count
 from jaxent.engine.cpu import noise
@@ -38,6 +38,16 @@ def seed_from(key: PRNGKeyArray) -> Seed:
     """Two words that stand for one stream of transitions. Making them compiles nothing."""
     words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     return (to_host(words) if is_eager(words) else words)[:2] + _SEED_OFFSET
+
+
+def seed_after(key: PRNGKeyArray, seed: Seed, clock: Count) -> Seed:
+    """For chains that go on. Their past is mixed in, so that a key which is used again gives new noise."""
+    return _mix(seed_from(key), seed, clock)
+
+
+@rule()
+def _mix(new: Seed, old: Seed, clock: Count) -> Seed:
+    return new + _CLOCK_STRIDE * (old[::-1] + clock.astype(np.uint32))
 
 
 def key_words(seed: Seed, clock: Int[Array, "*shape"]) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:

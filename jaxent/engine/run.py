@@ -1,5 +1,6 @@
 """What `jaxent.sample` returns."""
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxent.engine.diagnostics.arviz import to_arviz
 from jaxent.engine.diagnostics.report import Report
 from jaxent.engine.diagnostics.summary import summary_table
 from jaxent.engine.draws import Filled, Plan, Room, check_room, fill
+from jaxent.engine.persistent import State, own_chains
 from jaxent.engine.targets.numpyro import Posterior
 from jaxent.engine.targets.predictive import predict
 from jaxent.engine.window import Walk
@@ -33,13 +35,15 @@ class Run(eqx.Module):
         weights: None, or (chains, draws) that sum to one, which every average of the draws must use. Only
             `AdaptiveVerlet` and a reweighted `Smoothed` support give them.
         report: the diagnostics and the verdict.
+        state: the chains after their last draw, with their tuning. Pass it to the next call in place of `init`.
     """
 
     draws: PyTree[Float[Array, "chains draws ..."]]
     weights: Float[Array, "chains draws"] | None
     report: Report
-    _plan: Plan
-    _walk: Walk
+    state: State
+    _sequel: tuple[Plan, Walk] | None
+    """How `extend` goes on. It holds the potential, so a run that was loaded has none."""
     _rest: Room
     """All that was kept but the draws themselves."""
     _model: Posterior | None
@@ -60,13 +64,18 @@ class Run(eqx.Module):
         more = check_count(draws, "draws")
         if self.report.converged.ndim:
             raise InputError("These are several runs from `jax.vmap`. Extend them inside `jax.vmap` too.")
+        if self._sequel is None:
+            raise InputError("A file holds no potential. Go on with jaxent.sample(potential, run.state, key=key).")
+        plan, walk = self._sequel
         chains, length = self._rest.divergences.shape
-        check_room(self._plan.driver.target, chains, length + more)
-        plan = refuse_gradients(self._plan, "An extended run cannot be differentiated. Ask for all its draws at once.")
-        plan = plan.for_draws(self._walk, more)
+        check_room(plan.driver.target, chains, length + more)
+        plan = refuse_gradients(plan, "An extended run cannot be differentiated. Ask for all its draws at once.")
+        plan = plan.for_draws(walk, more)
         dtype = plan.driver.target.space.dtype  # The diagnostics take integer sites as floats too.
         old = self._rest._replace(points=jax.tree.map(lambda leaf: leaf.astype(dtype), self._arrays))
-        run = make_run(plan, fill(plan, self._walk, old, length + more, progress), self._model)
+        filled = fill(plan, walk, old, length + more, progress)
+        state = dataclasses.replace(self.state, _chains=own_chains(filled.end.chains, chains))
+        run = make_run(plan, filled, state, self._model)
         return deliver(run, run.report, throw=throw)
 
     def summary(self) -> "pd.DataFrame":
@@ -119,7 +128,7 @@ class Run(eqx.Module):
         """
         self._check_single("to_arviz")
         room = self._rest._replace(points=self._arrays, weights=self.weights)
-        return to_arviz(room, self._model, self._walk.chains.seed, log_likelihood, predictive, thin)
+        return to_arviz(room, self._model, self.state._chains.seed, log_likelihood, predictive, thin)
 
     @property
     def _arrays(self) -> PyTree[Float[Array, "chains draws ..."]]:
@@ -136,8 +145,8 @@ class Run(eqx.Module):
         return f"Run with draws of shape {jax.tree.map(jnp.shape, self._arrays)}\n{self.report}"
 
 
-def make_run(plan: Plan, filled: Filled, model: Posterior | None) -> Run:
-    room, weights, report, walk = filled
+def make_run(plan: Plan, filled: Filled, state: State, model: Posterior | None) -> Run:
+    room, weights, report, walk, _ = filled
     held = plan.driver.target.space.held
     points = room.points if model is None else model._with_integers(room.points)
-    return Run(held.restore(points), weights, report, plan, walk, room._replace(points=None), model)
+    return Run(held.restore(points), weights, report, state, (plan, walk), room._replace(points=None), model)

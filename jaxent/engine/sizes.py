@@ -19,7 +19,7 @@ FEWEST_PILOT_CHAINS = 64
 WARM_UP_GRADIENTS = 300
 GRADIENTS_A_DRAW = 5
 """Both are usual for real models."""
-_USUAL_DRAWS = 100
+USUAL_DRAWS = 100
 _FEWEST_DRAWS = 50
 """Of the fewest chains. That still gives a thousand effective draws or more."""
 _ADDITIONS = (2 * 10**9, 10**12)
@@ -42,6 +42,8 @@ _NARROWEST_TILE = 32
 """Chains. Shorter rows do not keep the vector units busy."""
 _REPAID_LAUNCHES = 2**20
 """Kernels. A GPU launches so many in about the two seconds that compiling another window may take."""
+_ADDITIONS_AT_ONCE = (2**35, 2**38)
+"""Between two chances to show progress and to hear Ctrl-C, on a CPU (half a second or more) and on a GPU."""
 _FULL_ENTRIES = 2**22
 """Coordinates of all chains together, beyond which a large GPU takes longer in proportion."""
 _FULL_CHAINS = 1024
@@ -60,6 +62,12 @@ def pilot_size(size: int, chains: int) -> tuple[int, int]:
     superchain = math.ceil(chains / default_chains(size))
     pilot = max(math.ceil(chains / superchain), min(FEWEST_PILOT_CHAINS, default_chains(size)))
     return tile_width(pilot) if on_cpu() else pilot, superchain
+
+
+def held_chains(chains: int, pilot: int, devices: int) -> int:
+    """With the spare ones that let the pilot's program move them, or that give each device as many."""
+    fits = 2 * chains >= pilot if on_cpu() else chains <= pilot
+    return chains + -chains % (pilot if fits and devices == 1 else devices)
 
 
 def probe_count(size: int, chains: int) -> int:
@@ -100,18 +108,18 @@ def _that_fit(target: Target, chains: int, draws: int, replicas: int) -> int:
 def sample_size(target: Target, chains: int | None, draws: int | None, most: int, replicas: int) -> tuple[int, int]:
     """The chains, which are a power of two, and the draws of each."""
     if chains is not None:
-        return chains, draws or _USUAL_DRAWS
-    affordable = _affordable_chains(target, draws or _USUAL_DRAWS)
+        return chains, draws or USUAL_DRAWS
+    affordable = _affordable_chains(target, draws or USUAL_DRAWS)
     chains = min(max(2 ** math.floor(math.log2(affordable)), FEWEST_PILOT_CHAINS), most)
-    chains = _that_fit(target, chains, draws or _USUAL_DRAWS, replicas)
-    fits = sampling_bytes(target, chains, _USUAL_DRAWS, replicas) <= _MEMORY_SHARE * device_memory()
-    return chains, draws or (_USUAL_DRAWS if 2 * affordable >= chains and fits else _FEWEST_DRAWS)
+    chains = _that_fit(target, chains, draws or USUAL_DRAWS, replicas)
+    fits = sampling_bytes(target, chains, USUAL_DRAWS, replicas) <= _MEMORY_SHARE * device_memory()
+    return chains, draws or (USUAL_DRAWS if 2 * affordable >= chains and fits else _FEWEST_DRAWS)
 
 
 def averaging_chains(target: Target, replicas: int) -> int:
     """For `expect`. A cheap potential gets two tiles on a CPU, which two cores move in the time of one."""
     usual = default_chains(target.space.size) * device_count(target.mesh)
-    affordable = _affordable_chains(target, _USUAL_DRAWS)
+    affordable = _affordable_chains(target, USUAL_DRAWS)
     if affordable < usual:
         usual = min(sample_size(target, None, None, MOST_CHAINS, replicas)[0], usual)
     elif on_cpu() and target.mesh is None and affordable >= 2 * usual and tile_of(target, usual) == usual:
@@ -145,6 +153,11 @@ def repays_unrolling(target: Target, gradients: Scalar | float) -> bool:
 def gradient_additions(target: Target) -> float:
     """Of one chain's step."""
     return target.cost().additions + _KERNEL_ADDITIONS * target.space.size
+
+
+def transitions_at_once(target: Target, gradients: int) -> float:
+    """If each takes so many `gradients` in all chains together."""
+    return per_device(*_ADDITIONS_AT_ONCE) / (gradient_additions(target) * gradients)
 
 
 def shares_cores(target: Target, chains: int) -> bool:

@@ -29,7 +29,7 @@ from jaxent._base.types import Count, FilePath, Function
 from jaxent.engine.adaptation.exploration import idle_walk
 from jaxent.engine.draws import entries_of
 from jaxent.engine.ensemble import Ensemble
-from jaxent.engine.estimators.score import follow_law
+from jaxent.engine.estimators.score import Means, follow_law
 from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.random import seed_from
 from jaxent.engine.sizes import default_chains, working_bytes
@@ -161,7 +161,8 @@ def fit(
     if is_traced((constraints, law)):
         effort = jnp.ceil(solution.effort).astype(jnp.int32)
         stretch = Stretch(effort, ensemble.transitions_in(_SLOPE_SPACING))
-        mean = follow_law(solution.moments.mean[:-1], law, frozen, ensemble.walk, stretch)
+        mean = solution.moments.mean[:-1]
+        mean = follow_law(Means(mean, mean[None]), law, frozen, ensemble.walk, stretch).value
         law = law.at(follow_targets(solution, constraints, jnp.append(mean, 0)))
     errors, report = _conclude(solution, fixed, ensemble, findings)
     model = from_host(Model(_named(law), errors, report, ensemble._replace(target=law), seed_from(key)))

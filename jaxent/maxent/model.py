@@ -121,7 +121,7 @@ class Model(Law):
         question = ask(fn, ensemble.target, args, rtol, atol, max_steps)
         fixed = constant(ensemble)
         warm = fixed.resume(check_key(key), question.recorder(fixed.target, tunes=False))
-        estimate = answer(question, ensemble.target, warm, progress)
+        estimate = answer(question, ensemble.target, warm, progress)[0]
         return deliver(estimate, estimate.report, throw=throw)
 
     @property

@@ -56,7 +56,7 @@ def test_unrolled_scans_give_the_same_law(key, monkeypatch):
         short = jaxent.sample(autoregression, START, key=key, chains=512, draws=10, method=jaxent.Adjusted(scales=1.0))
         compiled = len(programs)
         long = short.extend(400)
-    assert "_window" in [program.name for program in programs[compiled:]] and long._plan.driver.target.unrolls
+    assert "_window" in [program.name for program in programs[compiled:]] and long._sequel[0].driver.target.unrolls
     assert_mean(np.mean(long.draws**2, axis=1), np.cumsum(0.25 ** np.arange(6)))
 
 

@@ -92,6 +92,6 @@ def test_under_jit_a_bad_start_is_a_run_time_error(key):
 def test_memory_does_not_grow_with_the_budget(key):
     def arrays(steps):
         run = lambda key: jaxent.expect(jnp.square, lambda x: x @ x, ZERO, key=key, max_steps=steps)
-        return jax.make_jaxpr(run)(key).pretty_print().replace(str(steps), "steps")
+        return jax.make_jaxpr(run)(key).pretty_print().replace(str(steps), "steps").split()
 
     assert arrays(1003) == arrays(100_003)

@@ -78,7 +78,7 @@ def assert_uncorrelated(rows):
 def test_chains_of_many_coordinates_share_no_noise_across_tiles_or_an_extension(key):
     """Copies of one pilot chain that shared their noise would stay equal."""
     run = jaxent.sample(gaussian, jnp.zeros(8200), key=key, chains=300, draws=1, thin=8)
-    assert run._plan.driver.width < 300 or not on_cpu()
+    assert run._sequel[0].driver.width < 300 or not on_cpu()
     assert_uncorrelated(np.asarray(run.extend(1).draws).reshape(600, -1))
 
 

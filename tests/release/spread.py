@@ -49,7 +49,7 @@ def largest_message(name):
 compiling._launch = remember
 one, four = (jaxent.sample(potential, jnp.zeros(2), key=key, chains=CHAINS, draws=20, devices=d) for d in (None, "all"))
 np.testing.assert_allclose(whole(four.draws), one.draws, atol=1e-4)
-assert four.report.converged and len(four._walk.chains.position.sharding.device_set) == 4
+assert four.report.converged and len(four.state._chains.position.sharding.device_set) == 4
 found = jaxent.expect(jnp.square, potential, jnp.zeros(2), key=key, chains=CHAINS, devices="all")
 assert_within(found.value, 4 / 3, found.stderr)
 

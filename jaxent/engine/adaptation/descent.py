@@ -70,16 +70,17 @@ class _Descent(NamedTuple):
 
 
 def descend(
-    probe: Callable[[Vectors], Probe], start: Vectors, scales: Vectors, offsets: Vectors
+    probe: Callable[[Vectors], Probe], start: Vectors, scales: Vectors, offsets: Vectors, most: Count
 ) -> tuple[Vectors, Count]:
     """Where each point ends, and the probes that this has taken.
 
     Args:
         scales: the unit of each coordinate, which sets the first step.
         offsets: from each point to the first place of its pair.
+        most: the probes after which to stop, at the end of a block.
     """
     step = lambda state: _iterate(state, probe(state.pairs), scales, offsets)
-    last = until(lambda state: state.done, step, _begin(start, offsets), BLOCK_EVALUATIONS)
+    last = until(lambda state: state.done | (state.iterations >= most), step, _begin(start, offsets), BLOCK_EVALUATIONS)
     return last.position, last.iterations
 
 

@@ -23,7 +23,7 @@ from jaxent.engine.state import PerChain, Vectors, finite_or_zero
 
 FIRST_SPREAD = 0.5
 """The guess for a law of which nothing is known. Each probe can change it by a factor of 10 or more."""
-_MOST_PROBES = 16
+MOST_PROBES = 16
 _PROBES_A_BLOCK = 4
 """Under `jit` on an accelerator. Most laws need no more."""
 _LEAST_VALID = 0.25
@@ -176,7 +176,7 @@ def _refine(
     # An error that all coordinates share adds up in the energy, and would have the first moves refused.
     close = xp.all((change > _CLOSE[0]) & (change < _CLOSE[1]), axis=0, keepdims=True)
     close &= xp.abs(xp.log(change).sum(0, keepdims=True)) < 2 * size**0.5
-    is_found = xp.all(xp.where(usable, close, best.spread[:1] > 0)) | (search.probes + 1 >= _MOST_PROBES) | search.found
+    is_found = xp.all(xp.where(usable, close, best.spread[:1] > 0)) | (search.probes + 1 >= MOST_PROBES) | search.found
     trial = xp.maximum(search.trial * xp.where(usable, change, _RETREAT), _resolution(centres))
     nudged = best.position + _NUDGE / math.sqrt(size) * best.spread * noise.reshape(offsets.shape)
     points = xp.where(is_found, nudged, centres.points[:, None] + trial * offsets).reshape(size, -1)

@@ -10,6 +10,7 @@ References:
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from jaxent._base.devices import on_cpu
 from jaxent._base.host import hp, xp
 from jaxent._base.types import Count, Flag
 from jaxent.engine.adaptation.descent import descend
-from jaxent.engine.adaptation.dispersal import FIRST_SPREAD, Centres, Survey, disperse
+from jaxent.engine.adaptation.dispersal import FIRST_SPREAD, MOST_PROBES, Centres, Survey, disperse
 from jaxent.engine.adaptation.hamiltonian import HamiltonianTuner
 from jaxent.engine.adaptation.schedule import WarmUp
 from jaxent.engine.adaptation.step_size import Errors
@@ -33,8 +34,10 @@ from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
 from jaxent.engine.sizes import probe_count
 from jaxent.engine.state import Chains, Seed, Vectors
 from jaxent.engine.targets.target import start_findings
-from jaxent.engine.window import Walk
+from jaxent.engine.window import BLOCK_EVALUATIONS, Walk
 
+FEWEST_PROBES = MOST_PROBES + 5
+"""That a budget must allow for the start: those of one scattering in whole blocks, and one at the start itself."""
 _MOST_SCOUTS = 34
 _CHAINS_A_SCOUT = 4
 """The cloud about a scout's end needs a few chains to measure the widths there. Twice as many leave fewer scouts."""
@@ -58,12 +61,17 @@ def start_chains(
     settings: Adjusted,
     seed: Seed,
     cloud: tuple[Float[Array, " coordinates"], Float[Array, " coordinates"]] | None = None,
+    *,
+    origin: Float[Array, " coordinates"] | None = None,
+    most_probes: float = math.inf,
     **limits: Any,
 ) -> tuple[WarmUp, Bool[Array, " 4"]]:
     """A warm-up before its first window, and the `start_findings`.
 
     Args:
         cloud: a place in the law and a guess at the widths there. Otherwise the way is sought from the start.
+        origin: a start in place of the space's own.
+        most_probes: the scouts go only as far as these allow. There must be at least `FEWEST_PROBES`.
         **limits: as for `WarmUp.start`.
     """
     space = driver.target.space
@@ -72,21 +80,26 @@ def start_chains(
     kernel = idle.kernel
     probe = functools.partial(driver.probe, idle)
 
-    origin, guess = cloud or (space.origin(), np.full(space.size, FIRST_SPREAD, space.dtype))
+    origin, guess = cloud or (
+        space.origin() if origin is None else origin,
+        np.full(space.size, FIRST_SPREAD, space.dtype),
+    )
     points, centres, noise = _at_one_place(origin, guess, seed, count=count)
     first = probe(points)
     findings = start_findings(space, first.energy[0], True)
     if cloud is None and is_eager(findings) and not np.all(findings):
         return WarmUp.start(idle, _tuner(settings, first.energy[0], space.has_walls)), findings
 
+    spare = np.int32(min(most_probes, np.iinfo(np.int32).max) - FEWEST_PROBES - BLOCK_EVALUATIONS)
+
     def explore(old: _Progress) -> _Progress:
         start, scales, offsets = _send_scouts(old, origin, noise)
-        ends, iterations = descend(probe, start, scales, offsets)
+        ends, iterations = descend(probe, start, scales, offsets, spare - old.probes)
         return _after_round(old, disperse(probe, _scouted(old, start, ends), noise), iterations)
 
     state = _first_round(disperse(probe, centres, noise), findings, scouts=cloud is None)
     if cloud is None:
-        state = until(lambda state: state.is_over, explore, state)
+        state = until(lambda state: state.is_over | (state.probes >= spare), explore, state)
     survey = state.survey
     kernel, chains, counts = _ensemble(kernel, state, seed, width=driver.width, tunes_scales=settings.scales is None)
     tuner = _tuner(settings, survey.rounding, space.has_walls)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxent._base.host import xp
+from jaxent._base.host import is_numpy, xp
 from jaxent._base.trees import pytree
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.mass_matrix import LEAST_PRODUCT, Spreads, measure_spreads, whiten
@@ -25,6 +25,7 @@ from jaxent.engine.adaptation.step_size import Errors, next_step
 from jaxent.engine.adaptation.tuner import Seen, Tuner
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC, first_step
+from jaxent.engine.state import Vectors
 from jaxent.engine.window import Window
 
 _TIME_AT_UNIT_WIDTH = 0.6
@@ -43,6 +44,10 @@ _CURVED_WARM_UP = 380
 """Gradients. Chains reach the tails of a curved law slowly, and the pilot is too small to show what is missing."""
 _REFILL = 0.5
 """More relaxation times for such a law. The test of drift is passed most easily when few chains are in the tails."""
+_LEAST_FORCE = 0.01
+"""Added to the variance of a whitened gradient, which is about 1. Along a flat coordinate it would be rounding."""
+_LARGE_RESCALING = 0.25
+"""Of the logarithm of a width. It counts for as much as a shift of the law by one standard deviation."""
 
 
 class _Measured(NamedTuple):
@@ -98,6 +103,23 @@ class HamiltonianTuner(Tuner):
             new = dataclasses.replace(new, step=step)
             stable &= (step > _STABLE_STEP[0] * old.step) & (step < _STABLE_STEP[1] * old.step)
         return dataclasses.replace(self, errors=errors), self.settings.damped(new, xp.exp(-new.length / time)), stable
+
+    def follow(self, kernel: Kernel, old: Vectors, new: Vectors) -> tuple[Kernel, Scalar]:
+        """The variance of a Gaussian's gradient goes as its width to the power −4, wherever the chains are.
+
+        Coupled coordinates share one factor, since unequal ones would turn the mass matrix away from a narrow ridge.
+        """
+        assert isinstance(kernel, GeneralisedHMC)
+        mass = kernel.mass
+        old, new = (mass.pull(gradient, not is_numpy() or bool(mass.coupled)) for gradient in (old, new))
+        forces = xp.stack([old.var(1), new.var(1)]) + (1.0 if self.has_walls else _LEAST_FORCE)
+        each = xp.nan_to_num(xp.log(forces[0] / forces[1]) / 4, posinf=0, neginf=0)
+        shared = xp.nan_to_num(xp.log(forces[0].sum() / forces[1].sum()) / 4, posinf=0, neginf=0)
+        if self.settings.scales is None:
+            diagonal = mass.diagonal * xp.exp(xp.where(mass.coupled, shared, each))
+            kernel = dataclasses.replace(kernel, mass=dataclasses.replace(mass, diagonal=diagonal))
+        shift = xp.sqrt(xp.mean(xp.sum((new - old) ** 2, axis=0)))
+        return kernel, xp.maximum(shift, xp.abs(each).max() / _LARGE_RESCALING)
 
     def burn_in(self, kernel: Kernel, clock: Count, relaxation_time: Scalar) -> Scalar:
         assert isinstance(kernel, GeneralisedHMC)

@@ -18,13 +18,11 @@ from jaxent._base.types import Flag, Scalar
 from jaxent.engine.adaptation.tuner import Seen, Tuner
 from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.kernels.hamiltonian import QUARTER_PERIOD, GeneralisedHMC
-from jaxent.engine.kernels.tempering import Ladder, Replicas, Tempered
+from jaxent.engine.kernels.tempering import LOCAL_STEPS, Ladder, Replicas, Tempered
 from jaxent.engine.targets.bridge import fit_reference
 from jaxent.engine.targets.target import Target, over_chains
 from jaxent.engine.window import Walk, Window
 
-_LOCAL_STEPS = 4
-"""Each transition evaluates the potential twice more for its swaps, so a shorter segment would not pay."""
 _HOTTEST = 60.0
 """β = e⁻⁶⁰ is still a float32 number."""
 _GROWTH_LIMITS = (-1, 0.3)
@@ -50,8 +48,8 @@ def first_ladder(method: Tempered, target: Target, walk: Walk) -> Walk:
     rungs = method.replicas(target.space.size) - 1
     assert isinstance(walk.kernel, GeneralisedHMC)
     # Drift and kick that are balanced for one curvature would defeat the tuning of each rung's width.
-    step = jnp.minimum(walk.kernel.step, QUARTER_PERIOD / _LOCAL_STEPS)
-    local = dataclasses.replace(walk.kernel, step=step, curvature=0 * step, length_in_steps=_LOCAL_STEPS)
+    step = jnp.minimum(walk.kernel.step, QUARTER_PERIOD / LOCAL_STEPS)
+    local = dataclasses.replace(walk.kernel, step=step, curvature=0 * step, length_in_steps=LOCAL_STEPS)
     reference = fit_reference(chains.position, method.reach)
     # For a Gaussian mode, these rungs reach the hottest law in even steps, and have these widths.
     heats = jnp.linspace(0, 2 * math.log(method.reach) + 0.5, rungs, dtype=dtype)

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxent._base.compiling import NUMPY_ENTRIES, is_eager, reduction, rule
+from jaxent._base.compiling import NUMPY_ENTRIES, is_eager, reduction, rule, to_host
 from jaxent._base.control import Status, cast_like, drive, not_started
-from jaxent._base.host import xp
+from jaxent._base.host import hp, xp
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.stragglers import Standing, narrowness, substitutes
 from jaxent.engine.adaptation.tuner import Seen, Tuner
@@ -33,6 +33,12 @@ MOST_EVALUATIONS = 100_000
 """The warm-up gives up when a chain has spent about this many."""
 FAIR_TRIAL = 2500
 """After so many, about eight usual warm-ups, it goes on only while the chains are seen to decorrelate."""
+_LONG_TRIAL = 3.0
+"""Fair trials, or about ten easy runs. It goes beyond them only if the relaxation time has stopped growing."""
+_STEADY_TIME = 1.4
+"""The factor by which that may still grow from one window to the next. In a funnel it doubles with the window."""
+_TRAPPED_SHARE = 1e-4
+"""Of the transitions. If more blow up at the shortest step, the run would fail however long it were."""
 _MOST_WINDOWS = 80
 """It ends a tuning that never becomes stable, in windows that are too short to spend the budget."""
 _DRIFT_TO_GO_ON = 1.2
@@ -59,6 +65,8 @@ class Schedule(NamedTuple):
     """The evaluations at which to give up."""
     trial: Scalar
     """Those from which a lack of progress is enough."""
+    is_limited: Flag
+    """The budget is the user's, so all of it may be spent."""
     replaced: Count
     """Chains that were stranded."""
     relaxation_time: Scalar
@@ -66,6 +74,8 @@ class Schedule(NamedTuple):
     settled: Flag
     ready: Flag
     """The kernel's own state showed no reason to go on."""
+    exhausted: Flag
+    """The user's budget ended a warm-up that was not hopeless."""
     causes: Causes
     status: Status
 
@@ -99,14 +109,28 @@ class WarmUp(NamedTuple):
     def status(self) -> Status:
         return self.schedule.status
 
+    def within(self, gradients: float) -> "WarmUp":
+        """With the user's limit for each chain, if there is one, in place of those that are meant to save time."""
+        if gradients == math.inf:
+            return self
+        return self._replace(schedule=self.schedule._replace(budget=hp.float32(gradients), is_limited=hp.bool_(True)))
+
+    def __str__(self) -> str:
+        windows, spent, time = to_host(
+            (self.schedule.windows, self.schedule.evaluations, self.schedule.relaxation_time)
+        )
+        return f"{spent:,.0f} evaluations a chain" + (f", relaxation time {time:,.0f} transitions" if windows else "")
+
 
 @rule("least", "size")
 def _first_schedule(spacing: Count, limits: tuple, replaced: Count, *, least: int, size: int) -> Schedule:
     spent, budget, trial = (xp.asarray(limit).astype(jnp.float32) for limit in limits)
     zero, no = xp.zeros((), jnp.int32), xp.zeros((), bool)
     counts = xp.maximum(spacing, least).astype(jnp.int32), zero, zero
-    costs = spent, spent + budget, spent + trial
-    return Schedule(*counts, *costs, zero + replaced, xp.ones_like(spent), no, ~no, Causes.none(size), not_started())
+    costs = spent, spent + budget, spent + trial, no
+    return Schedule(
+        *counts, *costs, zero + replaced, xp.ones_like(spent), no, ~no, no, Causes.none(size), not_started()
+    )
 
 
 def first_spacing(walk: Walk) -> int:
@@ -194,13 +218,17 @@ def _judge(
     growth = xp.where(tuned & (slow | (windows % _PATIENCE == 0)), 2, 1).astype(jnp.int32)
     cost = transitions * kernel.evaluations
     spent = old.evaluations + cost
-    is_last = (spent + cost * growth.astype(jnp.float32) > old.budget) | (windows >= _MOST_WINDOWS)
+    after_the_next = spent + cost * growth.astype(jnp.float32)
+    time = mixing.relaxation_time.astype(jnp.float32) * old.spacing.astype(jnp.float32)
     suspects = mixing.suspects
     runs_away = xp.zeros(suspects.drift.shape, bool)
     if found.force is not None and not is_confined:
         runs_away = unconfined(found.force, suspects)
     is_hopeless = (spent > old.trial) & (replaced == 0) & ((slow & ~mixing.is_decaying) | runs_away.any())
-    is_last |= is_hopeless
+    is_hopeless |= (spent > old.trial) & tuned & (info.trapped > _TRAPPED_SHARE)
+    recedes = slow & (growth > 1) & (time > _STEADY_TIME * old.relaxation_time)
+    is_hopeless |= (after_the_next > _LONG_TRIAL * old.trial) & recedes & ~old.is_limited
+    is_last = is_hopeless | (after_the_next > old.budget) | (windows >= _MOST_WINDOWS)
     is_steady = (mixing.drift < _DRIFT_TO_GO_ON) | (is_last & (mixing.drift < _DRIFT_TO_FAIL))
     # Copies need another window in which to part from their originals.
     settled = tuned & ~slow & is_steady & ~is_hopeless & (is_last | (replaced == 0))
@@ -212,9 +240,10 @@ def _judge(
         unstable=xp.minimum(unstable, _PATIENCE - 1),
         evaluations=spent,
         replaced=old.replaced + replaced,
-        relaxation_time=mixing.relaxation_time.astype(jnp.float32) * old.spacing.astype(jnp.float32),
+        relaxation_time=time,
         settled=settled,
         ready=ready,
+        exhausted=(after_the_next > old.budget) & ~settled & ~is_hopeless & old.is_limited,
         causes=Causes(rounding if kernel.is_exact else 0 * rounding, suspects, *(found.inspection or old.causes[2:])),
         status=Status(settled | is_last, 1 - _BAR_DECAY ** windows.astype(jnp.float32)),
     )
@@ -229,4 +258,4 @@ def settle(driver: Driver, state: WarmUp, progress: bool | None, explains: bool 
         spent = state.schedule.evaluations
         return _run_window(driver.for_gradients(spent) if is_eager(spent) else driver, state, space)
 
-    return drive(step, state, "warm-up", progress)
+    return drive(step, state, "warm-up", progress, str)

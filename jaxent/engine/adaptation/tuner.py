@@ -9,7 +9,7 @@ from jaxent._base.host import xp
 from jaxent._base.trees import pytree
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.kernels.base import Kernel
-from jaxent.engine.state import Info
+from jaxent.engine.state import Info, Vectors
 from jaxent.engine.window import Window
 
 
@@ -43,6 +43,13 @@ class Tuner:
         The `window` lies on the device, and may only be handed on to a `reduction`.
         """
         return self, kernel, xp.ones((), bool)
+
+    def follow(self, kernel: Kernel, old: Vectors, new: Vectors) -> tuple[Kernel, Scalar | float]:
+        """The kernel for a potential whose gradients at the chains have changed from `old` to `new`.
+
+        With the size of the change, as far as the gradients show it, in standard deviations of the law.
+        """
+        return kernel, 0.0
 
     def is_ready(self, seen: Seen) -> Flag:
         """False while the kernel's own state shows that the warm-up is not over, however settled the chains look."""

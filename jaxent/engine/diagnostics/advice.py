@@ -15,16 +15,23 @@ _CLEAR_DRIFT = 2.7
 """In standard errors, beyond the largest that chance would give."""
 _FLOAT64 = 'Turn on float64 with jax.config.update("jax_enable_x64", True), and pass `init` and the data in it'
 _FUNNEL_CURE = "Reparametrise (non-centre a hierarchy, take the logarithm of a scale)"
+NOWHERE_FINITE = (
+    "The potential is not finite at any chain of the state. Look for NaN in `args`, or start from an `init`."
+)
+_GO_ON = "To go on from where the chains are, pass the result's `.state` in place of `init`."
 
 _PLAIN = {
     "start": "`init` is outside the support, or the potential is not finite there. Call without `jit` for the cause.",
+    "state": NOWHERE_FINITE,
     "ladder": "Too few replicas had crossed the ladder of temperatures. Give `Tempered` more `rungs`, or less `reach`.",
     "undefined": "Chains often met a NaN or infinite potential, and the law was cut off there. If that is a bound, "
     "declare it with `support=`. If it is an overflow, use a stable form such as `jnp.logaddexp`.",
     "weights": "Almost all the weight rests on a few draws. Use a narrower smoothing, or the support itself.",
     "values": "`fn` returned NaN or infinity for some draws.",
-    "tolerance": "The tolerance was not met within `max_steps`. Raise it or `chains`, or loosen `rtol` or `atol`. An "
-    "event that was never seen, or a function with infinite variance, never meets it.",
+    "budget": f"`max_gradients` ran out before the run was done. Raise it. {_GO_ON}",
+    "lag": "The law has moved faster than these `steps` can follow. Take more, or leave `steps` out for one call.",
+    "tolerance": "The tolerance was not met within `max_steps` or `max_gradients`. Raise those or `chains`, or loosen "
+    "`rtol` or `atol`. An event that was never seen, or a function with infinite variance, never meets it.",
     "interrupted": "The run was interrupted. What had been finished is kept.",
 }
 _NAMED_CORRELATION = 0.7
@@ -48,7 +55,7 @@ def advise(
         funnel = _funnel(causes, name)
         if faults["warm-up"]:
             lines.append(_warm_up(causes, worst, funnel))
-        if faults["rhat"] and not faults["warm-up"]:
+        if faults["rhat"] and not (faults["warm-up"] or faults["budget"]):
             names = _listed(disagreeing())
             lines.append(
                 f"The chains disagree with each other or with their own past{names and ' about '}{names}. For "
@@ -104,7 +111,7 @@ def _warm_up(
     causes: Causes, worst: Callable[[Float[np.ndarray, " n"], Bool[np.ndarray, " n"]], str], funnel: str
 ) -> str:
     correlation, drift = map(np.asarray, causes.suspects)
-    longer = "If it only needs more time, set `warmup` to more transitions."
+    longer = f"It may only need more time. {_GO_ON} A `max_gradients` lets it spend that much."
     if _drifts(causes).any():
         return (
             f"The chains were still drifting in {worst(drift, _drifts(causes))} when the warm-up ended. The density "

@@ -1,5 +1,6 @@
 """What a run says about itself, and the verdict."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from jaxent._base.compiling import from_host
+from jaxent._base.compiling import from_host, rule
 from jaxent._base.host import xp
 from jaxent._base.measured import Measured
 from jaxent._base.reports import BaseReport
@@ -112,7 +113,12 @@ class Report(BaseReport):
         )
 
     def _is_bad_input(self) -> bool:
-        return bool(np.any(self._faults["start"]))
+        return bool(np.any(self._faults["start"] | self._faults.get("state", False)))
+
+    def _without(self, fault: str) -> "Report":
+        """For a verdict in which that fault does not count."""
+        others = [found for name, found in self._faults.items() if name != fault]
+        return dataclasses.replace(self, converged=_is_sound(others))
 
     def _headline(self) -> str:
         return (
@@ -146,6 +152,11 @@ class Report(BaseReport):
                 "This scheme is biased by its step, and no error here counts that. Halve the step to see it."
             )
         return remarks
+
+
+@rule()
+def _is_sound(faults: list[Flag]) -> Flag:
+    return ~xp.any(xp.stack(faults))
 
 
 def _chains_disagree(rhat: Float[Array, " entries"], warm: WarmUpResult, chains: int, thin: Count, kept: Count) -> Flag:
@@ -209,7 +220,8 @@ def make_report(
     faults |= {
         "start": ~warm.valid,
         "precision": warm.causes.is_coarse & warm.valid,
-        "warm-up": ~warm.settled & warm.valid,
+        "budget": warm.exhausted | faults.pop("budget", False),
+        "warm-up": ~warm.settled & warm.valid & ~warm.exhausted,
         "ladder": ~warm.settled & ~warm.ready,
         "rhat": disagree | faults.pop("drift", False),
         "divergences": out_of_reach
@@ -217,7 +229,7 @@ def make_report(
         "undefined": tally.undefined > xp.maximum(2, _UNDEFINED_SHARE * error * transitions),
     }
     public = dict(
-        converged=~xp.any(xp.stack(list(faults.values()))),
+        converged=_is_sound(list(faults.values())),
         rhat=rhat,
         ess=ess,
         divergences=xp.minimum(tally.divergent + tally.undefined, _LARGEST_COUNT).astype(xp.int32),

@@ -32,7 +32,7 @@ _SCRAMBLER = 2654435761
 
 def check_rounding(warm: Warm) -> Warm:
     """Refuse data whose rounding matters where the chains have settled."""
-    driver, walk, result = warm
+    driver, walk, result, _ = warm
     potential = driver.target.potential
     if not isinstance(potential, Frozen) or not (rounded := list(filter(_may_be_ruined, potential.data))):
         return warm

@@ -20,13 +20,15 @@ from jaxent._base.frozen import Frozen, freeze
 from jaxent._base.gradients import constant
 from jaxent._base.host import hp, xp
 from jaxent._base.precision import as_floats
-from jaxent._base.trees import flatten, unflatten
+from jaxent._base.trees import unflatten
 from jaxent._base.types import Count
-from jaxent.engine.adaptation.warmup import Warm, multiply
+from jaxent.engine.adaptation.warmup import Warm, multiply, take_chains
 from jaxent.engine.diagnostics.report import Report
-from jaxent.engine.estimators.moments import Averaging, Goal, Limits, add_batch, close_sums, open_sums
-from jaxent.engine.estimators.score import follow_law
+from jaxent.engine.estimators.moments import Averaging, Goal, Limits, Moments, add_batch, close_sums, open_sums
+from jaxent.engine.estimators.score import Means, follow_law
+from jaxent.engine.persistent import State
 from jaxent.engine.sizes import gradient_additions, more_chains
+from jaxent.engine.state import Chains
 from jaxent.engine.targets.cost import cost_of
 from jaxent.engine.targets.target import Target
 from jaxent.engine.window import Recorder, Stretch, Summand, block_length
@@ -46,11 +48,17 @@ class Estimate(eqx.Module):
         value: the estimate, as a pytree like the function's result.
         stderr: the standard error of each entry.
         report: the diagnostics and the verdict.
+        replicates: the means of 16 independent groups of chains, as a pytree like `value` with that leading axis. They
+            differentiate, so their derivatives' standard deviation over √16 is the standard error of the derivative.
+        state: the chains with their tuning, to pass to the next call in place of `init`. A fitted model's own `expect`
+            gives None, since the model keeps its chains.
     """
 
     value: PyTree[Array]
     stderr: PyTree[Array]
     report: Report
+    replicates: PyTree[Array]
+    state: State | None
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -101,14 +109,17 @@ def ask(
 
 def answer(
     question: Question, target: Target, warm: Warm, progress: bool | None, replicas: int | None = None
-) -> Estimate:
-    """Given the `replicas` of each chain, a run that proves long on a GPU starts again with more chains."""
+) -> tuple[Estimate, Chains]:
+    """With the chains at its end, and no state yet.
+
+    Given the `replicas` of each chain, a run that proves long on a GPU starts again with more chains.
+    """
     summand = question.summand
     interrupted = False
 
     def average(warm: Warm, may_grow: bool) -> tuple[Goal, Averaging]:
         nonlocal interrupted
-        driver, walk, result = warm
+        driver, walk, result, _ = warm
         given = {"summand": summand, "driver": driver, "walk": walk, "independent": question.independent}
         goal, *first = open_sums(question.limits, result, **given)
 
@@ -121,7 +132,7 @@ def answer(
             return state
 
         try:
-            return goal, drive(step, Averaging(walk, *first), "estimating", progress)
+            return goal, drive(step, Averaging(walk, *first), "estimating", progress, str)
         except Interrupted as interruption:
             if not interruption.finished.progress.kept:
                 raise KeyboardInterrupt from None
@@ -138,16 +149,31 @@ def answer(
         return factor if missing / factor < goal.most_states - state.progress.kept else 1
 
     goal, state = average(warm, not on_cpu())
-    if not interrupted and (factor := copies(goal, state)) > 1:
+    if (factor := 1 if interrupted else copies(goal, state)) > 1:
         goal, state = average(multiply(warm._replace(walk=state.walk), factor), False)
-    found = close_sums(
-        goal, state.progress, state.walk.kernel, summand=summand, target=constant(target), interrupted=interrupted
-    )
-    (value, stderr), report = from_host(found[:2]), found[2]
+    walk = state.walk
+    given = {"summand": summand, "target": constant(target), "interrupted": interrupted}
+    stderr, report = close_sums(goal.warm, goal.spacing, state.progress, walk.kernel, {}, **given)  # type: ignore[arg-type]
+    means = means_of(state.progress.moments)
     if is_traced((target, question.fn)):
-        stretch = _for_a_derivative(state.progress.kept, goal.spacing, block=block_length(state.walk.kernel))
-        value = unflatten(follow_law(flatten(value), target, question.fn, state.walk, stretch), value)
-    return Estimate(value, stderr, report)
+        stretch = for_a_derivative(state.progress.kept, goal.spacing, block=block_length(walk.kernel))
+        means = follow_law(means, target, question.fn, walk, stretch)
+    chains = walk.chains if factor == 1 else take_chains(walk.chains, factor * hp.arange(warm.result.chains))
+    return make_estimate(means, stderr, report), chains
+
+
+def means_of(moments: Moments) -> Means:
+    return Means(moments.mean, moments.replicates)
+
+
+def make_estimate(means: Means, stderr: PyTree[Array], report: Report) -> Estimate:
+    value, replicates, stderr = from_host((*_like(means, stderr), stderr))
+    return Estimate(value, stderr, report, replicates, None)
+
+
+@rule()
+def _like(means: Means, like: PyTree[Array]) -> tuple[PyTree[Array], PyTree[Array]]:
+    return unflatten(means.value, like), unflatten(means.replicates, like)
 
 
 def _gradients_ahead(goal: Goal, state: Averaging) -> float:
@@ -159,7 +185,7 @@ def _gradients_ahead(goal: Goal, state: Averaging) -> float:
 
 
 @rule("block")
-def _for_a_derivative(kept: Count, spacing: Count, *, block: int) -> Stretch:
+def for_a_derivative(kept: Count, spacing: Count, *, block: int) -> Stretch:
     """As many transitions again as the value took."""
     wider = spacing + -spacing % block
     return Stretch(xp.maximum(kept * spacing // wider, _FEWEST_STATES_FOR_A_DERIVATIVE), wider)

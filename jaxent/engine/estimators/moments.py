@@ -4,6 +4,7 @@ Chains are independent, so the spread between their means is the error, whatever
 chains, batch means are used as well (Flegal and Jones 2010).
 """
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -16,10 +17,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, PyTree
 
-from jaxent._base.compiling import compiled, reduction, rule
+from jaxent._base.compiling import compiled, reduction, rule, to_host
 from jaxent._base.control import Status, cast_like, iterate, not_started, select
 from jaxent._base.devices import on_cpu
-from jaxent._base.host import xp
+from jaxent._base.host import hp, xp
 from jaxent._base.sharding import distribute
 from jaxent._base.trees import flatten, pytree, unflatten
 from jaxent._base.types import Count, Flag, Scalar
@@ -27,8 +28,9 @@ from jaxent.engine.adaptation.warmup import WarmUpResult
 from jaxent.engine.diagnostics.convergence import nested_rhat
 from jaxent.engine.diagnostics.report import TRACE_POINTS, Ending, Report, Trace, make_report
 from jaxent.engine.driver import Driver
+from jaxent.engine.estimators.groups import group_count, group_means
 from jaxent.engine.kernels.base import Kernel
-from jaxent.engine.sizes import gradient_additions
+from jaxent.engine.sizes import transitions_at_once
 from jaxent.engine.targets.target import Target
 from jaxent.engine.window import INDEPENDENT_AFTER, Stretch, Summand, Sums, Walk, block_length, whole_blocks
 
@@ -46,8 +48,6 @@ _FIRST_BATCH = (16, 100)
 """States of each chain before the first look at the error, on a CPU and on a GPU, where a look takes as long."""
 _MOST_GROWTH = 3
 """A batch has at most so many times the states before it, since their error predicts the need only roughly."""
-_BATCH_WORK = (2**35, 2**38)
-"""The most additions in a batch, on a CPU (half a second) and on a GPU. Ctrl-C is heard only between two."""
 _LONGEST_BATCH = 2000
 """In states. Sums in float32 lose nothing in so many terms."""
 _DISTINCT_FROM_ZERO = 4
@@ -65,6 +65,8 @@ class Limits(NamedTuple):
     rtol: PyTree[Array]
     atol: PyTree[Array]
     max_steps: Count
+    affordable: Count = hp.int32(2**30)
+    """Transitions, with those that the chains must still discard."""
 
 
 @pytree
@@ -98,6 +100,7 @@ class Moments(NamedTuple):
     norm: Scalar
     """The mean of ‖x‖²."""
     ending: Ending
+    replicates: Float[Array, "groups values"]
 
 
 class Totals(NamedTuple):
@@ -128,6 +131,10 @@ class Averaging(NamedTuple):
     def status(self) -> Status:
         return self.progress.status
 
+    def __str__(self) -> str:
+        kept, missing = to_host((self.progress.kept, self.progress.missing))
+        return f"{kept:,} states a chain" + (f", about {missing:,.0f} more to meet the tolerance" if kept else "")
+
 
 @rule("independent")
 def open_sums(
@@ -143,8 +150,8 @@ def open_sums(
     block = block_length(walk.kernel) if in_window else 1
     spacing = whole_blocks(walk.kernel, stride) if not in_window else stride if on_cpu() else xp.ones_like(stride)
 
-    work = gradient_additions(driver.target) * walk.chains.count * walk.kernel.evaluations
-    most = xp.clip(_BATCH_WORK[not on_cpu()] / work / spacing.astype(jnp.float32), 1, _LONGEST_BATCH).astype(jnp.int32)
+    at_once = transitions_at_once(driver.target, walk.chains.count * walk.kernel.evaluations)
+    most = xp.clip(at_once / spacing.astype(jnp.float32), 1, _LONGEST_BATCH).astype(jnp.int32)
     fewest = xp.minimum(_FIRST_BATCH[not on_cpu()] if in_window else 1 if independent else _FIRST_BATCH[0], most)
     if warm.chains < _MANY_CHAINS:
         fewest = most = _LONG_BATCH[independent] * xp.maximum(stride // spacing, 1)
@@ -153,17 +160,30 @@ def open_sums(
         leaves = jax.tree.broadcast(tolerance, output)
         return flatten(jax.tree.map(lambda leaf, like: xp.broadcast_to(leaf, like.shape), leaves, output)).astype(dtype)
 
-    most_states = xp.maximum(limits.max_steps // spacing // block, 1) * block
+    # Of a budget that is nearly spent, half goes to states, however little they can be trusted.
+    whole = block_length(walk.kernel)
+    burn_in = xp.minimum(warm.burn_in, limits.affordable // whole // 2 * whole)
+    warm = dataclasses.replace(
+        warm, burn_in=burn_in, exhausted=warm.exhausted | (burn_in < warm.burn_in) & warm.settled
+    )
+    left = limits.affordable - whole_blocks(walk.kernel, burn_in)
+    spacing = xp.minimum(spacing, left)
+    most_states = xp.maximum(xp.minimum(limits.max_steps, left) // spacing // block, 1) * block
     goal = Goal(
         warm, for_each_output(limits.rtol), for_each_output(limits.atol), most_states, spacing, (fewest, most), block
     )
-    zeros, zero = xp.zeros((len(summand), warm.chains), dtype), xp.zeros((), jnp.int32)
-    row = zeros[:, 0]
+    totals, progress = no_sums(summand, walk, warm.chains)
+    return goal, totals, progress._replace(batch=_batch(goal, progress.kept, progress.missing))
+
+
+def no_sums(summand: Summand, walk: Walk, chains: int) -> tuple[Totals, Progress]:
+    dtype = walk.chains.position.dtype
+    zeros, zero = xp.zeros((len(summand), chains), dtype), xp.zeros((), jnp.int32)
+    row, groups = zeros[:, 0], zeros[:, : group_count(chains)].T
     totals = Totals(Sums(zeros[:, :1], zeros[:1], zeros[:1], zeros, zeros), xp.zeros((3, len(summand)), dtype))
-    moments = Moments(row, row, row, row, row, row + xp.inf, row - xp.inf, row[0], row[0], Ending.none(walk))
+    moments = Moments(row, row, row, row, row, row + xp.inf, row - xp.inf, row[0], row[0], Ending.none(walk), groups)
     trace = Trace(xp.zeros(TRACE_POINTS, jnp.int32), xp.zeros(TRACE_POINTS, dtype))
-    missing = xp.zeros((), jnp.float32)
-    return goal, totals, Progress(moments, zero, _batch(goal, zero, missing), missing, trace, zero > 0, not_started())
+    return totals, Progress(moments, zero, zero, xp.zeros((), jnp.float32), trace, zero > 0, not_started())
 
 
 def _batch(goal: Goal, kept: Count, missing: Scalar) -> Count:
@@ -189,7 +209,7 @@ def add_batch(driver: Driver, summand: Summand, goal: Goal, state: Averaging) ->
         empty = Sums.empty(len(summand), state.walk.chains.count, driver.target.space.dtype)
         walk, sums = iterate(add_state, (state.walk, empty), count)
     options = {"superchain": goal.warm.superchain, "mesh": driver.target.mesh}
-    totals, moments = _merge(state.totals, sums, walk.without_states(), state.progress.kept, count, **options)
+    totals, moments = merge(state.totals, sums, walk.without_states(), state.progress.kept, count, **options)
     return Averaging(walk, totals, _judge(goal, state.progress, moments))
 
 
@@ -202,7 +222,7 @@ _add_state = compiled("loop")(Sums.add)
 
 
 @reduction("superchain", "mesh")
-def _merge(
+def merge(
     old: Totals, batch: Sums, walk: Walk, kept: Count, count: Count, *, superchain: int, mesh: Mesh | None
 ) -> tuple[Totals, Moments]:
     chains = old.sums.weight.shape[1]
@@ -247,6 +267,7 @@ def _merge(
         total,
         sums.norm.sum() / total,
         ending,
+        anchor.T + group_means(sums.first, sums.weight),
     )
     return distribute(Totals(sums, squares), mesh, chains), distribute(moments, mesh)
 
@@ -287,10 +308,17 @@ def _judge(goal: Goal, old: Progress, moments: Moments) -> Progress:
 
 @rule("interrupted")
 def close_sums(
-    goal: Goal, progress: Progress, kernel: Kernel, *, summand: Summand, target: Target, interrupted: bool
-) -> tuple[PyTree[Array], PyTree[Array], Report]:
-    """The value, its standard error and the report."""
-    warm = goal.warm
+    warm: WarmUpResult,
+    spacing: Count,
+    progress: Progress,
+    kernel: Kernel,
+    faults: dict[str, Flag],
+    *,
+    summand: Summand,
+    target: Target,
+    interrupted: bool,
+) -> tuple[PyTree[Array], Report]:
+    """The standard error and the report."""
     value, variance, error, _, rhat = progress.moments[:5]
     comparable = (progress.kept * warm.superchain > 1) & (not target.space.is_weighted)
     constant = variance == 0
@@ -306,12 +334,13 @@ def close_sums(
         target.space.labels,
         rhat=like_output(xp.where(comparable, rhat, xp.nan)),
         ess=like_output(ess),
-        thin=goal.spacing,
+        thin=spacing,
         kept=progress.kept,
         trace=progress.trace,
         values=broken,
         weights=~has_weight,
-        tolerance=~progress.met & ~broken & warm.settled & (not interrupted),
+        tolerance=~progress.met & ~broken & warm.settled & ~warm.exhausted & (not interrupted),
         interrupted=xp.asarray(interrupted),
+        **faults,
     )
-    return like_output(value), like_output(stderr), report
+    return like_output(stderr), report

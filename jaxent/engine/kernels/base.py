@@ -65,6 +65,10 @@ class Method(eqx.Module):
         """Check the settings against the target on the host, and return them with arrays as the only leaves."""
         return self
 
+    def evaluations_of(self, target: Target) -> int:
+        """What one transition will cost each chain."""
+        return self.evaluations if isinstance(self, Kernel) else 1
+
     def replicas(self, size: int) -> int:
         """How many states each chain holds, on a target of `size` coordinates."""
         return 1

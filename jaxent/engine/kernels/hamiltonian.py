@@ -287,6 +287,9 @@ class Adjusted(Method):
         quarter_period = round(target.space.size**0.25 * _STEPS_BY_SIZE) if on_cpu() else 0
         return self._steps or (max(_CHEAP_STEPS, quarter_period) if is_cheap else _USUAL_STEPS)
 
+    def evaluations_of(self, target: Target) -> int:
+        return min(self.steps(target), _MOST_STEPS)
+
     def kernel(self, target: Target) -> GeneralisedHMC:
         return self._first_kernel(size=target.space.size, dtype=target.space.dtype, steps=self.steps(target))
 

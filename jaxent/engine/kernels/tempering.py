@@ -30,6 +30,8 @@ from jaxent.engine.state import Chains, Info, PerChain, Vectors, finite_or_zero
 from jaxent.engine.targets.bridge import Bridge, Reference
 from jaxent.engine.targets.target import Target, over_chains
 
+LOCAL_STEPS = 4
+"""Each transition evaluates the potential twice more for its swaps, so a shorter segment would not pay."""
 _RUNG_DENSITY = 1.6
 """Rungs for each unit of √coordinates · log `reach`. Between Gaussians, about half of all swaps then succeed."""
 
@@ -171,6 +173,9 @@ class Tempered(Method):
 
     def replicas(self, size: int) -> int:
         return self.rungs or math.ceil(_RUNG_DENSITY * math.sqrt(size) * math.log(self.reach)) + 3
+
+    def evaluations_of(self, target: Target) -> int:
+        return (LOCAL_STEPS + 1) * (self.replicas(target.space.size) - 1)
 
     def bind(self, target: Target, args: tuple) -> Self:
         if target.space.has_walls:
