@@ -17,12 +17,19 @@ from jaxent._base.errors import InputError
 from jaxent._base.types import FilePath
 from jaxent._base.writing import add_arrays, replacing
 from jaxent.io.densities import build_field, build_model, field_parts, model_parts
+from jaxent.io.runs import build_run, build_state, estimate_parts, run_parts, state_parts
 from jaxent.io.trees import Parts, decode, encode, kind_of
 from jaxent.matrices.expansion import ExpansionFeatures, PositiveExpansion
 
 VERSION = 3
 _DOCUMENT = "model.json"
 _HANDED = {"features", "base", "potential", "args", "kernel", "mean", "trend", "density", "system", "support", "init"}
+_BUILDERS: dict[str, Callable[..., object]] = {
+    "maxent model": build_model,
+    "langevin field": build_field,
+    "run": build_run,
+    "chain state": build_state,
+}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -45,23 +52,28 @@ def _own_features(model: object) -> object:
 
 
 def save(model: eqx.Module, path: FilePath) -> None:
-    """Store a fitted model. If the write fails, a file that was there stays whole.
+    """Store a fitted model, a run, an estimate or a state. If the write fails, a file that was there stays whole.
 
     Args:
-        model: any of jaxent's models. Your own functions in it are not stored, and are handed to `load` again.
+        model: any of jaxent's models, or a result of `sample` or `expect`. Your own functions in it are not stored.
         path: the file, which usually ends in .jaxent.
 
     Examples:
         >>> import jaxent
         >>> jaxent.save(jaxent.marginals.gumbel(mean=50, std=10), "wind.jaxent")
     """
-    is_model = hasattr(model, "sample") or kind_of(model) == "kernel fit"
+    is_model = hasattr(model, "sample") or kind_of(model) in ("kernel fit", "run", "estimate", "chain state")
     if kind_of(model) is None or not is_model or is_traced(model):
-        raise InputError(f"`save(model, path)` takes a fitted model, outside `jit`, and not a {type(model).__name__}.")
+        raise InputError(
+            f"`save(model, path)` takes a model or a run, outside `jit`, and not a {type(model).__name__}."
+        )
     arrays: list[np.ndarray] = []
     special: dict[str, Callable[..., Parts]] = {
         "maxent model": functools.partial(model_parts, features=_own_features(model)),
         "langevin field": functools.partial(field_parts, of_matrices=kind_of(model) == "matrix field"),
+        "run": run_parts,
+        "estimate": estimate_parts,
+        "chain state": state_parts,
     }
     tree = encode(model, arrays, special)
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -77,6 +89,7 @@ def load(path: FilePath, **handed: object) -> Any:
         **handed: the functions that the model was made with, since no code is stored. They go under the names that
             they had then: `features`, `base`, `potential` with its `args`, `kernel`, `mean`, `trend`, `density` or
             `system`. `support` is needed only for a `Region`, and `init` only if the point was a class of your own.
+            A run needs no function. One of a NumPyro model takes that as its `potential`, for predictions and ArviZ.
 
     Returns:
         The model with its report, of the type that was saved.
@@ -109,9 +122,7 @@ def load(path: FilePath, **handed: object) -> Any:
             def arrays(index: int) -> np.ndarray:
                 return np.load(io.BytesIO(archive.read(f"{int(index)}.npy")), allow_pickle=False)
 
-            return decode(
-                document["model"], arrays, {"maxent model": build_model, "langevin field": build_field}, handed
-            )
+            return decode(document["model"], arrays, _BUILDERS, handed)
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
