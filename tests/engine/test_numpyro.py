@@ -102,6 +102,52 @@ def test_a_draw_or_a_part_of_one_is_a_start(posterior, run, key):
         jaxent.sample(posterior, {"tau": -1.0}, key=key)
     with pytest.raises(jaxent.InputError, match="mu, tau, z"):
         jaxent.sample(posterior, {"sigma": 1.0}, key=key)
+    with pytest.raises(jaxent.InputError, match="starts="):
+        jaxent.sample(posterior, {"z": np.zeros((4, 8))}, key=key)
+
+
+def test_integer_sites_stay_exact(key):
+    days = np.array([20240101, 20240103, 20240105])
+
+    def model():
+        scores = numpyro.sample("scores", dist.Normal().expand([3]))
+        numpyro.deterministic("day", jnp.asarray(days)[jnp.argmax(scores)])
+        numpyro.deterministic("up", scores > 0)
+
+    posterior = jaxent.from_numpyro(model)
+    first = jaxent.sample(posterior, key=key, chains=64, draws=41)
+    for run in (first, first.extend(40)):
+        for draws in (run.draws, run.to_arviz().posterior):
+            assert [draws[name].dtype for name in ("scores", "day", "up")] == [np.float32, np.int32, bool]
+            assert np.array_equal(draws["day"], days[np.argmax(np.asarray(draws["scores"]), -1)])
+            assert np.array_equal(draws["up"], draws["scores"] > 0)
+        assert run.summary().loc["day", ["5%", "50%", "95%"]].tolist() == days.tolist()
+    share = jaxent.expect(lambda sites: sites["day"] % 100, posterior, key=key)
+    assert_within(share.value, 3, share.stderr)
+
+
+def test_plates_name_the_dimensions(key):
+    def model(y):
+        with numpyro.plate("level", 2):
+            level = numpyro.sample("level", dist.Normal().expand([3]).to_event(1))
+            numpyro.deterministic("twice", 2 * level)
+            numpyro.deterministic("total", level.sum())
+            with numpyro.plate("chain", 4):
+                numpyro.sample("y", dist.Normal(level).to_event(1), obs=y)
+        with numpyro.plate("draw", 5):
+            numpyro.sample("x", dist.Normal())
+
+    run = jaxent.sample(jaxent.from_numpyro(model, np.zeros((4, 2, 3))), key=key, chains=64, draws=40)
+    data = run.to_arviz(log_likelihood=True, predictive=True)
+    assert {name: array.dims[2:] for name, array in data.posterior.data_vars.items()} == {
+        "level": ("level_plate", "level_dim_1"),
+        "twice": ("level_plate", "twice_dim_1"),
+        "total": (),
+        "x": ("draw_plate",),
+    }
+    dims = ("chain_plate", "level_plate", "y_dim_2")
+    assert data.observed_data["y"].dims == data.posterior_predictive["y"].dims[2:] == dims
+    assert data.log_likelihood["y"].dims == ("chain", "draw", *dims[:2])
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """A run as ArviZ holds it: an `InferenceData` up to version 0.x, and an `xarray.DataTree` from 1.0."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -18,8 +18,8 @@ from jaxent.engine.targets.plates import Plated
 if TYPE_CHECKING:
     from xarray import DataTree
 
-_BEFORE_THE_CHAINS = -1
-"""The clock whose key makes the predictions. The chains' clocks count up from zero, so they never use that key."""
+_UNUSED_CLOCK = -(2**30)
+"""Its key makes the predictions. The chains' clock counts up from about zero, so none of their noise has that key."""
 
 
 def to_arviz(
@@ -50,11 +50,11 @@ def to_arviz(
         groups["log_likelihood"] = predictive.log_likelihood(fitted, draws)
     if replicates:
         fitted = predictive.with_observations(model, "The posterior predictive")
-        groups["posterior_predictive"] = predictive.replicates(fitted, draws, key_at(seed, _BEFORE_THE_CHAINS))
+        groups["posterior_predictive"] = predictive.replicates(fitted, draws, key_at(seed, _UNUSED_CLOCK))
     dims = {group: _dimensions(group, arrays, model._plated if model else ()) for group, arrays in groups.items()}
     is_old = arviz.__version__.startswith("0.")
 
-    def convert(group: str, arrays: dict[str, np.ndarray]) -> "xarray.Dataset":
+    def convert(group: str, arrays: Any) -> Any:
         """One group at a time, because a site has other dimensions in its log likelihood than elsewhere."""
         if is_old:
             return arviz.from_dict(**{group: arrays}, dims=dims.get(group))[group]
@@ -64,7 +64,8 @@ def to_arviz(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains|Found chain dimension")  # It doubts many short chains.
         datasets = {group: convert(group, arrays) for group, arrays in groups.items()}
-    return arviz.InferenceData(**datasets) if is_old else xarray.DataTree.from_dict(datasets)
+    data: Any = arviz.InferenceData(**datasets) if is_old else xarray.DataTree.from_dict(datasets)
+    return data
 
 
 def _dimensions(group: str, arrays: dict[str, np.ndarray], plated: tuple[Plated, ...]) -> dict[str, list[str]]:

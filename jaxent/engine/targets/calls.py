@@ -15,6 +15,8 @@ from jaxent._base.compiling import compiled
 from jaxent._base.devices import check_memory
 from jaxent._base.frozen import Frozen
 
+ROUNDING = 1e-3
+"""The relative difference that rounding may make between two ways of computing one log density."""
 _BATCH_ENTRIES = 2**22
 """In the largest array of one batch of draws. That is enough to fill a GPU, and takes 16 MB."""
 
@@ -47,7 +49,7 @@ class Call(eqx.Module):
     @classmethod
     def of(cls, model: Callable[..., object], args: tuple, kwargs: dict[str, object]) -> "Call":
         leaves, structure = jax.tree.flatten((model, args, kwargs))
-        numbers = tuple(np.asarray(x) if isinstance(x, float) else x if _is_numbers(x) else None for x in leaves)
+        numbers = tuple(leaf if _is_numbers(leaf) else None for leaf in leaves)
         others = (_Static(leaf if number is None else None) for leaf, number in zip(leaves, numbers, strict=True))
         return cls(numbers, tuple(others), structure)
 
@@ -57,7 +59,7 @@ class Call(eqx.Module):
 
 
 def _is_numbers(leaf: object) -> bool:
-    return isinstance(leaf, Array) or (type(leaf) is np.ndarray and leaf.dtype.kind in "biufc")
+    return isinstance(leaf, Array | float) or (type(leaf) is np.ndarray and leaf.dtype.kind in "biufc")
 
 
 def over_draws(function: Frozen, draws: PyTree[Array], what: str, cure: str) -> PyTree[Array]:

@@ -150,6 +150,7 @@ def _posterior(model: Callable[..., object], args: tuple, kwargs: dict[str, obje
     from numpyro import distributions, handlers
     from numpyro.infer import init_to_feasible, util
 
+    from jaxent.engine.targets.enumeration import Enumerated
     from jaxent.engine.targets.sites import (
         Visited,
         check_site,
@@ -164,7 +165,6 @@ def _posterior(model: Callable[..., object], args: tuple, kwargs: dict[str, obje
     args, kwargs = widened((args, kwargs))
     # The seed only serves sites that a model needs one for, such as the first values of a network's parameters.
     seeded = lambda: handlers.seed(Visited(model, check_site), 0)(*args, **kwargs)
-    run_at = lambda sites: trace_at(seeded, {name: sites[name] for name in like})
     bijection = lambda site: distributions.biject_to(site["fn"].support)
 
     def coordinates(trace: Trace) -> Sites:
@@ -188,6 +188,8 @@ def _posterior(model: Callable[..., object], args: tuple, kwargs: dict[str, obje
         )
     dtype = np.result_type(np.float32, *(leaf.dtype for leaf in like.values()))
     like = {name: jax.ShapeDtypeStruct(leaf.shape, dtype) for name, leaf in like.items()}
+    enumerated = Enumerated(lambda: model(*args, **kwargs), like, discrete) if discrete else None
+    run_at = lambda sites: trace_at(seeded, {name: sites[name] for name in like})
 
     def all_sites(free: Sites) -> Sites:
         sites = util.constrain_fn(seeded, (), {}, free, return_deterministic=True)
@@ -206,23 +208,18 @@ def _posterior(model: Callable[..., object], args: tuple, kwargs: dict[str, obje
 
     def observed(sites: Sites) -> Observed:
         values, scores = observe(run_at(sites))
-        return Observed(values, scores | enumerated.log_likelihood(sites) if discrete else scores)
+        return Observed(values, scores | enumerated.log_likelihood(sites) if enumerated else scores)
 
     def gaps(free: Sites, names: Collection[str]) -> Sites:
         found = margins(run_at(util.constrain_fn(seeded, (), {}, free)))
         return {name: found[name].astype(dtype) for name in names}
-
-    if discrete:
-        from jaxent.engine.targets.enumeration import Enumerated
-
-        enumerated = Enumerated(lambda: model(*args, **kwargs), like, discrete)
 
     # An observation can confine the parameters, as the least value confines the bound of Pareto's law.
     results = freeze(gaps, like, (list(bounded),), name="model").nodes()[1] if bounded else []
     moving = [name for name, result in zip(sorted(bounded), results, strict=True) if result.moves]
 
     def energy(free: Sites) -> Array:
-        value = enumerated.energy(free) if discrete else util.potential_energy(seeded, (), {}, free)
+        value = enumerated.energy(free) if enumerated else util.potential_energy(seeded, (), {}, free)
         return jnp.where(jnp.all(flatten(gaps(free, moving)) > 0), value, jnp.inf) if moving else value
 
     potential = freeze(energy, like, name="model")
@@ -241,7 +238,7 @@ def _posterior(model: Callable[..., object], args: tuple, kwargs: dict[str, obje
         of_a_draw(integers) if any(map(_is_whole, jax.tree.leaves(view.output))) else None,
         Call.of(model, args, kwargs),
         tuple(plated),
-        enumerated.summed if discrete else Summed(),
+        enumerated.summed if enumerated else Summed(),
     )
 
 

@@ -2,30 +2,30 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxent._base.checks import check_key, is_traced
+from jaxent._base.alarms import require
+from jaxent._base.checks import check_key
 from jaxent._base.compiling import compiled
 from jaxent._base.data import check_conversions, trace_with, widened
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen, freeze
-from jaxent.engine.targets.calls import over_draws
+from jaxent._base.types import Flag
+from jaxent.engine.targets.calls import ROUNDING, over_draws
 from jaxent.engine.targets.numpyro import Observed, Posterior, Sites
 
 _THIN = "Pass a larger `thin` to `to_arviz`."
-_SAME = 1e-3
-"""The relative difference that rounding can make between two evaluations of one model."""
 
 
 def with_observations(posterior: Posterior | None, what: str) -> Posterior:
-    if not _needed(posterior, what)._observed.output.values:
+    posterior = _needed(posterior, what)
+    if not posterior._observed.output.values:
         raise InputError(
             f"{what} needs an observed site, as in numpyro.sample('y', distribution, obs=y). A `numpyro.factor` is "
             "not one."
         )
-    return _needed(posterior, what)
+    return posterior
 
 
 def _needed(posterior: Posterior | None, what: str) -> Posterior:
@@ -76,7 +76,7 @@ def _predict(
 
     model, args, kwargs = posterior._call.parts()
     if data is None:
-        _check_unchanged(posterior, draws)
+        draws = _unchanged(posterior, draws)
     space = posterior._target.space
     keys = _keys(key, shape=jax.tree.leaves(draws)[0].shape[:2])
     example = {name: space.like[name] for name in space.start}, jax.ShapeDtypeStruct(keys.shape[2:], keys.dtype)
@@ -102,21 +102,26 @@ def _keys(key: PRNGKeyArray, *, shape: tuple[int, int]) -> Array:
     return jax.random.split(key if is_typed else jax.random.wrap_key_data(key), shape)
 
 
-def _check_unchanged(posterior: Posterior, draws: Sites) -> None:
-    """The model is run anew, and would silently read what a global or a table holds now."""
+def _unchanged(posterior: Posterior, draws: Sites) -> Sites:
+    """The draws, after a check. The model is run anew, and would silently read what a global or a table holds now."""
     from jaxent.engine.targets.simulation import observed_at
 
     model, args, kwargs = posterior._call.parts()
     space = posterior._target.space
     again = lambda sites: observed_at(lambda: model(*args, **kwargs), {name: sites[name] for name in space.start})
-    then, now = (at_first_draw(f, draws) for f in (posterior._observed, freeze(again, space.like, name="model")))
-    if posterior._summed.names:  # Only the fit has summed them out of the likelihood.
-        then, now = (found._replace(log_likelihood={}) for found in (then, now))
-    same = lambda a, b: a.shape == b.shape and np.allclose(a, b, _SAME, _SAME, equal_nan=True)
-    if is_traced((then, now)):
-        return
-    if jax.tree.structure(then) != jax.tree.structure(now) or not jax.tree.all(jax.tree.map(same, then, now)):
-        raise InputError(
-            "The model no longer gives the likelihood that was fitted: a variable or a table that it reads has changed "
-            "since `jaxent.from_numpyro`. Restore that, or make it an argument of the model and fit again."
-        )
+    then, now = posterior._observed, freeze(again, space.like, name="model")
+    shapes = lambda found: jax.tree.map(jnp.shape, found.output)
+    # Only the fit has summed any discrete sites out of the likelihood.
+    holds = shapes(then) == shapes(now) and _agree(then, now, draws, in_likelihood=not posterior._summed.names)
+    message = (
+        "The model no longer gives the likelihood that was fitted: a variable or a table that it reads has changed "
+        "since `jaxent.from_numpyro`. Restore that, or make it an argument of the model and fit again."
+    )
+    return require(holds, draws, message, InputError)
+
+
+@compiled("small", "in_likelihood")
+def _agree(then: Frozen, now: Frozen, draws: Sites, *, in_likelihood: bool) -> Flag:
+    found = (at_first_draw(observed, draws) for observed in (then, now))
+    pairs = zip(*(jax.tree.leaves(one if in_likelihood else one.values) for one in found), strict=True)
+    return jnp.all(jnp.array([jnp.allclose(a, b, ROUNDING, ROUNDING, equal_nan=True) for a, b in pairs], bool))

@@ -12,7 +12,7 @@ from numpyro import handlers
 
 from jaxent._base.errors import InputError
 from jaxent.engine.targets.numpyro import Observed, Site, Sites, Summed, Trace
-from jaxent.engine.targets.sites import InBodies, Visited, convert_observations, is_data, observe, trace_at
+from jaxent.engine.targets.sites import InBodies, Visited, convert_observations, is_data, is_in_scan, observe, trace_at
 
 _REPLICATE = " (replicate)"
 """Ends the name of the site that holds new values for an observed one."""
@@ -37,11 +37,16 @@ def simulate(model: Callable[[], object], latent: Sites, key: PRNGKeyArray, summ
     try:
         with handlers.trace() as trace, _Reseeded(rng_seed=key):
             handlers.substitute(seeded, substitute_fn=lambda site: _drawn(site, latent))()
+    except NotImplementedError as error:
+        raise InputError(
+            "Predictions draw from the law of each observed site, and one of those cannot be drawn from. Give its "
+            "distribution a `sample` method."
+        ) from error
     except RuntimeError as error:
         if "scan length" not in str(error):
             raise
         raise InputError(
-            f"These arguments make a `scan` shorter than the draws of its latent sites. Keep its length, or make it "
+            "These arguments make a `scan` shorter than the draws of its latent sites. Keep its length, or make it "
             f"longer to forecast. NumPyro said: {error}"
         ) from None
     _check_summed(trace, summed)
@@ -84,7 +89,7 @@ def _drawn(site: Site, latent: Sites) -> Array | None:
     if site["type"] != "sample" or site["is_observed"] or site["name"] not in latent:
         return None
     value = latent[site["name"]]
-    given = value.shape[1:] if "_scan_current_index" in site["infer"] else value.shape
+    given = value.shape[1:] if is_in_scan(site) else value.shape
     wanted = site["fn"].shape(site["kwargs"]["sample_shape"])
     if given != wanted:
         raise InputError(

@@ -70,6 +70,10 @@ def is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"] and not site["fn"].support.is_discrete
 
 
+def is_in_scan(site: dict[str, Any]) -> bool:
+    return "_scan_current_index" in site["infer"]
+
+
 def is_summed(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete
 
@@ -90,7 +94,7 @@ def _check_latent(site: dict[str, Any]) -> None:
     law = site["fn"]
     if law.support.is_discrete:
         _check_summable(site)
-    if any(isinstance(layer, Delta) for layer in _layers(law)):
+    if any(isinstance(layer, Delta) for layer in layers(law)):
         raise InputError(
             f"The latent site {site['name']!r} is a Delta, which has no density. Write it as `numpyro.deterministic`."
         )
@@ -154,7 +158,7 @@ def margins(trace: dict[str, dict[str, Any]]) -> dict[str, Array]:
     return found
 
 
-def _layers(law: Any) -> Iterator[Any]:
+def layers(law: Any) -> Iterator[Any]:
     """The law, and those that it wraps."""
     while law is not None:
         yield law
@@ -163,7 +167,7 @@ def _layers(law: Any) -> Iterator[Any]:
 
 def _counted(law: Any) -> Array:
     """The observations that no mask leaves out."""
-    masked = [layer for layer in _layers(law) if isinstance(layer, MaskedDistribution)]
+    masked = [layer for layer in layers(law) if isinstance(layer, MaskedDistribution)]
     masks = [jnp.asarray(layer._mask)[..., *[None] * layer.event_dim] for layer in masked]
     return functools.reduce(operator.and_, masks, jnp.ones((), bool))
 
