@@ -117,13 +117,29 @@ def test_integer_sites_stay_exact(key):
     posterior = jaxent.from_numpyro(model)
     first = jaxent.sample(posterior, key=key, chains=64, draws=41)
     for run in (first, first.extend(40)):
-        for draws in (run.draws, run.to_arviz().posterior):
-            assert [draws[name].dtype for name in ("scores", "day", "up")] == [np.float32, np.int32, bool]
+        for draws, flag in ((run.draws, bool), (run.to_arviz().posterior, np.int8)):
+            assert [draws[name].dtype for name in ("scores", "day", "up")] == [np.float32, np.int32, flag]
             assert np.array_equal(draws["day"], days[np.argmax(np.asarray(draws["scores"]), -1)])
             assert np.array_equal(draws["up"], draws["scores"] > 0)
         assert run.summary().loc["day", ["5%", "50%", "95%"]].tolist() == days.tolist()
     share = jaxent.expect(lambda sites: sites["day"] % 100, posterior, key=key)
     assert_within(share.value, 3, share.stderr)
+
+
+def test_leave_one_out_skips_masked_observations(key, arviz):
+    mask = np.arange(8) != 2
+
+    def model():
+        with numpyro.plate("schools", 8):
+            numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal(0, 5)), ERRORS).mask(mask), obs=EFFECTS)
+
+    run = jaxent.sample(jaxent.from_numpyro(model), key=key, chains=64, draws=40)
+    data = run.to_arviz(log_likelihood=True)
+    assert np.allclose(data.log_likelihood["y"], stats.norm.logpdf(EFFECTS, run.draws["mu"], ERRORS)[..., mask])
+    assert np.array_equal(data.log_likelihood["y_unmasked"], np.flatnonzero(mask))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert arviz.loo(data).n_data_points == 7
 
 
 def test_plates_name_the_dimensions(key):

@@ -16,7 +16,7 @@ from jaxent.engine.targets.numpyro import Posterior
 from jaxent.engine.targets.plates import Plated
 
 if TYPE_CHECKING:
-    from xarray import DataTree
+    from xarray import Dataset, DataTree
 
 _UNUSED_CLOCK = -(2**30)
 """Its key makes the predictions. The chains' clock counts up from about zero, so none of their noise has that key."""
@@ -43,8 +43,9 @@ def to_arviz(
     if room.weights is not None:
         statistics["weight"] = room.weights / room.weights.sum()
     groups = {"posterior": dict(zip(leaf_names(draws, "x"), jax.tree.leaves(draws), strict=True))}
+    counted = {}
     if model is not None and model._observed.output.values:
-        groups["observed_data"] = predictive.at_first_draw(model._observed, draws).values
+        groups["observed_data"], _, counted = predictive.at_first_draw(model._observed, draws)
     if log_likelihood:
         fitted = predictive.with_observations(model, "The log likelihood")
         groups["log_likelihood"] = predictive.log_likelihood(fitted, draws)
@@ -60,12 +61,29 @@ def to_arviz(
             return arviz.from_dict(**{group: arrays}, dims=dims.get(group))[group]
         return arviz.from_dict({group: arrays}, dims=dims.get(group))[group].to_dataset()
 
-    groups = jax.tree.map(np.asarray, groups | {"sample_stats": statistics})
+    # ArviZ 1.x cannot summarise truth values.
+    groups = jax.tree.map(lambda leaf: np.asarray(leaf, np.int8 if leaf.dtype == bool else None), groups)
+    groups["sample_stats"] = statistics
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains|Found chain dimension")  # It doubts many short chains.
         datasets = {group: convert(group, arrays) for group, arrays in groups.items()}
+    if log_likelihood:
+        datasets["log_likelihood"] = _without_masked(datasets["log_likelihood"], jax.device_get(counted))
     data: Any = arviz.InferenceData(**datasets) if is_old else xarray.DataTree.from_dict(datasets)
     return data
+
+
+def _without_masked(scores: "Dataset", counted: dict[str, np.ndarray]) -> "Dataset":
+    """Leave-one-out fails on an observation that counts for nothing. The rest are labelled by their flat index."""
+    for site, mask in counted.items():
+        values = scores[site].values
+        kept = np.flatnonzero(mask | values.any((0, 1)))  # A mask may differ from draw to draw.
+        if 0 < len(kept) < mask.size:
+            name = f"{site}_unmasked"
+            values = values.reshape(*values.shape[:2], -1)[..., kept]
+            scores = scores.assign({site: (("chain", "draw", name), values)}).assign_coords({name: kept})
+    used = {dim for array in scores.values() for dim in array.dims}
+    return scores.drop_vars([name for name in scores.coords if name not in used])
 
 
 def _dimensions(group: str, arrays: dict[str, np.ndarray], plated: tuple[Plated, ...]) -> dict[str, list[str]]:

@@ -42,6 +42,8 @@ class Observed(NamedTuple):
     values: Sites
     log_likelihood: Sites
     """Of each observation."""
+    counted: Sites
+    """For each site that has a mask, the observations that it lets in."""
 
 
 class Summed(NamedTuple):
@@ -207,8 +209,8 @@ def _posterior(model: Callable[..., object], args: tuple, kwargs: dict[str, obje
         return free, {name: inside(name) for name in free}
 
     def observed(sites: Sites) -> Observed:
-        values, scores = observe(run_at(sites))
-        return Observed(values, scores | enumerated.log_likelihood(sites) if enumerated else scores)
+        values, scores, counted = observe(run_at(sites))
+        return Observed(values, scores | enumerated.log_likelihood(sites) if enumerated else scores, counted)
 
     def gaps(free: Sites, names: Collection[str]) -> Sites:
         found = margins(run_at(util.constrain_fn(seeded, (), {}, free)))

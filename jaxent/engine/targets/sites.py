@@ -83,11 +83,17 @@ def is_data(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and site["is_observed"] and np.size(site["value"]) > 0
 
 
-def observe(trace: dict[str, dict[str, Any]]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The observations by site, and the log likelihood of each."""
+def observe(trace: dict[str, dict[str, Any]]) -> tuple[dict[str, Array], ...]:
+    """The fields of `Observed`."""
     seen = {name: site for name, site in trace.items() if is_data(site)}
     scores = {name: site["fn"].log_prob(site["value"]) for name, site in seen.items()}
-    return {name: jnp.asarray(site["value"]) for name, site in seen.items()}, scores
+    counted = {}
+    for name, site in seen.items():
+        if any(isinstance(layer, MaskedDistribution) for layer in layers(site["fn"])):
+            events = site["fn"].event_shape
+            entries = jnp.broadcast_to(_counted(site["fn"]), scores[name].shape + events)
+            counted[name] = entries.any(tuple(range(-len(events), 0)))
+    return {name: jnp.asarray(site["value"]) for name, site in seen.items()}, scores, counted
 
 
 def _check_latent(site: dict[str, Any]) -> None:
