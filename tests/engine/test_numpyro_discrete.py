@@ -88,11 +88,12 @@ def run(usual_promotion):
     return jaxent.sample(jaxent.from_numpyro(mixture, len(Y), Y), key=jax.random.key(0), chains=128, draws=50)
 
 
-def test_a_mixture_has_the_mean_that_quadrature_gives(key):
+def test_a_mixture_has_the_moments_that_quadrature_gives(key):
     weights = special.softmax(mixture_density(Y, GRID[:, None]).sum(1) + stats.norm.logpdf(GRID, 0, 3))
     draws = jaxent.sample(jaxent.from_numpyro(mixture, len(Y), Y), key=key, chains=128, draws=50).draws
     assert set(draws) == {"shift"}
     assert_chain_mean(draws["shift"], weights @ GRID)
+    assert_chain_mean((draws["shift"] - weights @ GRID) ** 2, weights @ (GRID - weights @ GRID) ** 2)
 
 
 @pytest.mark.parametrize(
