@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxent._base.control import iterate
 from jaxent._base.host import is_numpy, xp
 from jaxent._base.precision import matmul
-from jaxent._base.types import Count
+from jaxent._base.types import Count, Scalar
 from jaxent.engine.state import finite_or_zero
 from jaxent.maxent.shapes import Columns, FeatureMask, FeatureMatrix, PerFeature
 from jaxent.maxent.tilted import Tilted
@@ -70,6 +70,8 @@ class Moments(NamedTuple):
     skewness: PerFeature | float = 0.0
     """It is needed only of features that jump."""
     is_constant: FeatureMask | bool = False
+    surplus: Scalar | None = None
+    """The effort that they are worth over that which was asked for, if the source has more than its sample."""
 
     @property
     def strictness(self) -> PerFeature:

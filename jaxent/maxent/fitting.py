@@ -38,6 +38,7 @@ from jaxent.engine.targets.space import MOVING_SUPPORT, Space, make_space
 from jaxent.engine.targets.supports import Support, sharp_supports
 from jaxent.engine.targets.target import check_start, flat_potential, freeze_potential, start_findings
 from jaxent.engine.window import Stretch
+from jaxent.maxent import refitting
 from jaxent.maxent.constraints import Constraints, has_inequalities, read_targets, with_certain_events
 from jaxent.maxent.curvature import LARGEST_DENSE, Moments
 from jaxent.maxent.model import Model
@@ -63,7 +64,7 @@ _SLOPE_SPACING = 0.5
 def fit(
     features: Function,
     targets: PyTree,
-    init: PyTree[ArrayLike],
+    init: PyTree[ArrayLike] | Model,
     *,
     key: PRNGKeyArray | None = None,
     support: PyTree[Support | None] = None,
@@ -84,7 +85,8 @@ def fit(
     Args:
         features: a JAX function of one point that returns a pytree of arrays.
         targets: the same pytree of values. In place of one, `Between`, `Within` or `Fixed`.
-        init: any point of the support. It sets the shapes and the floating-point type.
+        init: any point of the support. It sets the shapes and the floating-point type. Or an earlier model with
+            features of the same shapes, which brings its support and makes a fit near it cheap.
         key: a JAX random key.
         support: a support for the whole point, or a pytree of them.
         base: the potential of the law that is to be changed as little as possible. The default is flat.
@@ -124,16 +126,21 @@ def fit(
     key = check_key(key)
     max_steps = check_count(max_steps, "max_steps")
     check_number(tolerance, "tolerance")
-    space = refuse_gradients(make_space(constant(init), sharp_supports(support)), MOVING_SUPPORT)
-    frozen = freeze(features, space.start, name="features")
-    given = read_targets(targets, frozen.output, space.dtype)
-    potential = freeze_potential(base or flat_potential, space, name="base")
+    init = constant(init)
+    earlier = init if isinstance(init, Model) else None
+    space = make_space(init, sharp_supports(support)) if earlier is None else refitting.space_of(earlier, support)
+    space = refuse_gradients(space, MOVING_SUPPORT)
+    with refitting.explaining(earlier):
+        frozen = freeze(features, space.start, name="features")
+        refitting.check_functions(earlier, frozen, base)
+        given = read_targets(targets, frozen.output, space.dtype)
+        potential = freeze_potential(base or flat_potential, space, name="base")
     jumps = has_jumps(constant(frozen), space.start)
     is_on_a_grid = jumps and space.size == 1 and method is None
     given = with_certain_events(given, constant(frozen)) if jumps and not is_on_a_grid else given
     law, constraints = _prepare(constant(potential), space, constant(frozen), given, has_jumps=jumps)
     first_kernel, scheme = constant(read_method(method, law))
-    usual = max(default_chains(space.size), _FEWEST_CHAINS)
+    usual = max(default_chains(space.size), _FEWEST_CHAINS) if earlier is None else earlier._ensemble.walk.chains.count
     chains = usual if chains is None else check_count(chains, "chains", _FEWEST_CHAINS)
     states = least_states(len(law.multipliers), chains)
     _check_memory(law, chains, states)
@@ -149,15 +156,25 @@ def fit(
         solution, ensemble = solve_on_a_grid(law, fixed, limit, inequalities, key, chains)
     else:
         run = functools.partial(solve, fixed, inequalities=inequalities, progress=progress)
-        with checkpointing(checkpoint, (law, fixed, settings, key, chains, first_kernel, scheme)):
+        finish = run if scheme is None else functools.partial(_solve_with, scheme, run)
+        afresh = functools.partial(_first_sample, law, first_kernel, fixed, settings, key, chains, base is not None)
+        with checkpointing(checkpoint, (law, fixed, settings, key, chains, first_kernel, scheme, earlier)):
             with Bar("first sample", progress), compiling_meanwhile(_rehearsals(law, first_kernel, chains)):
                 findings = _check_start(dataclasses.replace(law, mesh=None))
-                first = _first_sample(law, first_kernel, fixed, settings, key, chains, base is not None)
-            solution = run(first, settings) if scheme is None else _solve_with(scheme, run, first, settings)
+                first = afresh() if earlier is None else refitting.first_sample(earlier, law, first_kernel, key, chains)
+            if earlier is None:
+                solution = finish(first, settings)
+            else:
+                near = refitting.solve_near(earlier, finish, first, settings)
+                solution = branch(
+                    near.is_met & earlier.report.converged, lambda: near, lambda: finish(afresh(), settings)
+                )
         assert isinstance(solution.source, Warm)
         ensemble = solution.source.ensemble
     assert isinstance(ensemble.target, Tilted)
     law = dataclasses.replace(ensemble.target, potential=potential, features=frozen, mesh=None)
+    if earlier is not None:  # A loaded model does not know of its jumps, and the carry of a scan must keep its form.
+        law = dataclasses.replace(law, has_jumps=earlier._law.has_jumps)
     if is_traced((constraints, law)):
         effort = jnp.ceil(solution.effort).astype(jnp.int32)
         stretch = Stretch(effort, ensemble.transitions_in(_SLOPE_SPACING))

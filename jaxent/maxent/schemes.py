@@ -4,7 +4,6 @@ A step that suits the solution may blow up under the first multipliers, which ar
 first comes near the solution, and the user's Langevin scheme then takes over its chains and finishes the solve.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -79,4 +78,4 @@ def hand_over(source: Warm, scheme: Scheme) -> Warm:
     time = jnp.maximum(4 / kernel.damping, kernel.damping * chains.position.var(1).max() / 2)
     budget = jnp.maximum(source.budget, (_RELAXATION_TIMES * time / kernel.step).astype(source.budget.dtype))
     unsettled = jnp.zeros_like(source.settled)
-    return dataclasses.replace(source, walk=walk, tuner=Tuner(), settled=unsettled, budget=budget, scheme=scheme)
+    return Warm(source.driver, walk, Tuner(), source.relaxation_time, unsettled, budget, source.mesh, scheme)

@@ -121,6 +121,8 @@ class Settings(NamedTuple):
     most_effort: float | Scalar
     patience: int | Count = PATIENCE
     """Iterations in a row in which the source may fail to settle."""
+    reach: float | Scalar = math.inf
+    """The largest residual at the start that is worth pursuing."""
 
 
 class Solution(NamedTuple):
@@ -201,13 +203,13 @@ def _impossible(source: Source, moments: Moments, step: Step, tolerance: Scalar)
     return infeasible, contradictory
 
 
-def _growth(step: Step, count: Scalar, variance: Scalar, enough: Scalar) -> Scalar:
+def _growth(step: Step, count: Scalar, variance: Scalar, enough: Scalar, surplus: Scalar | None) -> Scalar:
     """Of the sample, so that its noise is well below the residual that this step will leave."""
     # Newton's method squares a small residual, and at least halves a large one.
     left = step.allowed * xp.minimum(step.allowed, 0.25) / count + variance
     aim = left / _SIGNAL_TO_NOISE
     aim = xp.where(aim < _LAST_SAMPLE[0] * enough, _LAST_SAMPLE[1] * enough, aim)
-    return xp.clip(variance / aim, 1, _FASTEST_GROWTH)
+    return xp.clip(variance / aim * (1 if surplus is None else surplus.astype(aim.dtype)), 1, _FASTEST_GROWTH)
 
 
 @rule("inequalities", accelerator=0)
@@ -243,6 +245,8 @@ def _decide(
     # is well above what the noise of two samples explains, and still falls.
     is_above_noise = step.wanted > 2 * tolerance**2 + _NOISE_MULTIPLE * count * variance
     gaining = is_above_noise & (first | (2 * step.wanted < last.wanted))
+    # An earlier fit's multipliers may pass as they are. In a loop they would then lag by the whole tolerance.
+    gaining |= first & (moments.surplus is not None)
 
     infeasible, contradictory = _impossible(source, moments, step, tolerance)
     is_blocked = step.allowed < _BLOCKED_STEP + _BLOCKED_SHARE * count * variance
@@ -267,9 +271,11 @@ def _decide(
         Verdict.STALLED: is_late | ~xp.isfinite(step.length) | (radius < _SMALLEST_RADIUS * tolerance),
     }
     verdicts[Verdict.INFEASIBLE] |= contradictory
+    verdicts[Verdict.STALLED] |= first & (xp.abs(step.residual).max() > xp.asarray(settings.reach, radius.dtype))
     verdict = xp.select(list(verdicts.values()), [xp.int32(code) for code in verdicts], xp.int32(0))
 
-    growth = xp.where(source.settled & kept, _growth(step, count, variance, enough), 1).astype(xp.float32)
+    growth = _growth(step, count, variance, enough, moments.surplus)
+    growth = xp.where(source.settled & kept, growth, 1).astype(xp.float32)
     next_effort = xp.minimum(xp.nan_to_num(growth, nan=1) * effort, settings.most_effort)
     now = xp.arange(len(old.trace), dtype=jnp.int32) == iterations
     trace = xp.where(now, xp.sum((step.residual * moments.unit) ** 2), old.trace)

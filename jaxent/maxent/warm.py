@@ -32,10 +32,11 @@ from jaxent.engine.ensemble import Ensemble
 from jaxent.engine.kernels.hamiltonian import Adjusted
 from jaxent.engine.kernels.langevin import Langevin
 from jaxent.engine.random import seed_from
-from jaxent.engine.state import Chains
+from jaxent.engine.state import Chains, Vectors
 from jaxent.engine.targets.target import check_start
 from jaxent.engine.window import Recorder, Stretch, Walk
 from jaxent.maxent import rays
+from jaxent.maxent.control_variate import ControlVariate, Sums
 from jaxent.maxent.curvature import (
     LARGEST_DENSE,
     LARGEST_FACTORED,
@@ -52,7 +53,7 @@ from jaxent.maxent.newton import Cuts
 from jaxent.maxent.shapes import FeatureMatrix, PerFeature
 from jaxent.maxent.tilted import Tilted
 
-_FIRST_BUDGET = 2000.0
+FIRST_BUDGET = 2000.0
 """Gradients of each chain in which to settle. It doubles after each failure."""
 _GROUPS = 16
 """Of chains, whose means give the errors of the multipliers where each solve with the Hessian is costly."""
@@ -81,6 +82,8 @@ _FEW_ENTRIES = 2**17
 """In a window. NumPy sums the features of so few states in about the time that the window took."""
 _MANY_STATES = 2**20
 """Of all chains in one sample. They repay compiling those sums."""
+_STATES_A_LOOK = 3
+"""A sample that may end sooner grows by one state for so many, before it is looked at again."""
 
 
 def least_states(features: int, chains: int) -> int:
@@ -107,6 +110,8 @@ class Warm:
     """Of the devices that share each sample."""
     scheme: Callable[[Tilted], Langevin] | None = None
     """Gives the kernel for each member, if the tuner does not."""
+    known: ControlVariate | None = None
+    """The means of an earlier fit, with which a sample may end sooner."""
 
     @classmethod
     def scatter(cls, law: Tilted, settings: Adjusted, key: PRNGKeyArray, count: int) -> "Warm":
@@ -115,7 +120,7 @@ class Warm:
         (walk, tuner, _), findings = start_chains(driver, settings, seed_from(key), (law.centre, law.width))
         if not is_traced(findings):  # The start itself has been checked.
             check_start(law, hp.asarray([True, True, True, findings[3]]), "features")
-        return cls(driver, walk, tuner, hp.float32(1), hp.bool_(False), hp.float32(_FIRST_BUDGET), law.mesh)
+        return cls(driver, walk, tuner, hp.float32(1), hp.bool_(False), hp.float32(FIRST_BUDGET), law.mesh)
 
     @property
     def law(self) -> Tilted:
@@ -152,7 +157,7 @@ class Warm:
         return heights.min(1, where=inside[None] & xp.isfinite(heights), initial=xp.inf)
 
     def measure(self, multipliers: PerFeature, effort: Scalar) -> tuple["Warm", Moments]:
-        """`effort` is the number of states to take from each chain."""
+        """`effort` is the number of states to take from each chain, or to match with the help of `known` means."""
         driver = dataclasses.replace(self.driver, target=self.law.at(multipliers))
         walk = driver.refresh(self.walk)
         if self.scheme is not None:
@@ -166,7 +171,9 @@ class Warm:
             spread = dataclasses.replace(driver.target, mesh=self.mesh)
             sampler = Driver.of(spread, Recorder(tunes=False, draws=True), copies * walk.chains.count)
         slots = sampler.slots(walk)
-        given, chains, totals = _open_sums(sampler.target, warm_up.walk.chains, warm_up.schedule, effort, slots=slots)
+        given, chains, totals = _open_sums(
+            sampler.target, self.known, warm_up.walk.chains, warm_up.schedule, effort, slots=slots
+        )
 
         is_long = is_eager(effort) and effort * walk.chains.count > _MANY_STATES
         add_states = _compiled_sums if is_long else _sums_by_size
@@ -177,10 +184,10 @@ class Warm:
 
         sampled = drive(add_window, _Sampling(Walk.start(warm_up.walk.kernel, chains), totals), "fitting", False)
         found = _close_sums(given, warm_up.schedule, sampled, self.budget, chains=walk.chains.count)
-        chains, settled, budget, moments = to_one_device(found, self.mesh)
+        chains, settled, budget, moments, known = to_one_device(found, self.mesh)
         walk = warm_up.walk._replace(chains=chains)
         time = warm_up.schedule.relaxation_time
-        return Warm(driver, walk, warm_up.tuner, time, settled, budget, self.mesh, self.scheme), moments
+        return Warm(driver, walk, warm_up.tuner, time, settled, budget, self.mesh, self.scheme, known), moments
 
 
 @compiled("setup")
@@ -206,6 +213,7 @@ class _Given(NamedTuple):
     axes: Float[Array, "axes features"] | None
     """Along which the Hessian is summed, unless there are too many features."""
     states: Count
+    known: ControlVariate | None
 
 
 class _Spread(NamedTuple):
@@ -222,10 +230,14 @@ class _Spread(NamedTuple):
 class _Totals(NamedTuple):
     first: _PerChain
     """The sum of each chain's scaled features."""
+    weighted: Sums | None
     spread: _Spread
     states: Count
     next: Stretch
     status: Status
+
+
+_Running: TypeAlias = tuple[_PerChain, Sums | None, _Spread]
 
 
 class _Sampling(NamedTuple):
@@ -248,7 +260,7 @@ def _next_count(wanted: Count, features: int, slots: int) -> Count:
 
 @rule("slots", accelerator=0)
 def _open_sums(
-    law: Tilted, pilot: Chains, schedule: Schedule, effort: Scalar, *, slots: int
+    law: Tilted, known: ControlVariate | None, pilot: Chains, schedule: Schedule, effort: Scalar, *, slots: int
 ) -> tuple[_Given, Chains, _Totals]:
     copies = device_count(law.mesh)
     values = law.values(pilot.position)
@@ -264,11 +276,15 @@ def _open_sums(
     axes = principal_axes(deviations / scale[:, None]) if is_factored else None
     zeros = xp.zeros((features, chains), values.dtype)
     spread = _Spread(zeros[:, :3].T, xp.zeros(shape, values.dtype), zeros[:, 0], zero)
-    first = Stretch(_next_count(states, features, slots), spacing, (_PARTING_STATES if copies > 1 else 0) * spacing)
+    count, weighted = states, None
+    if known is not None:
+        known = known.centred(law, pilot.position)
+        count, weighted = zero + least_states(features, chains), xp.zeros((features + 2, chains), values.dtype)
+    first = Stretch(_next_count(count, features, slots), spacing, (_PARTING_STATES if copies > 1 else 0) * spacing)
     if copies > 1:
         pilot = pilot.take(xp.arange(chains) % pilot.count)._replace(extra=None)
-    totals = _Totals(zeros, spread, zero, first, not_started())
-    return distribute(_Given(law, centre, scale, axes, states), law.mesh), *distribute(
+    totals = _Totals(zeros, weighted, spread, zero, first, not_started())
+    return distribute(_Given(law, centre, scale, axes, states, known), law.mesh), *distribute(
         (pilot, totals), law.mesh, chains
     )
 
@@ -283,23 +299,39 @@ def _add_states(given: _Given, totals: _Totals, positions: Float[Array, "slots c
         useful = xp.minimum(given.states // _HESSIAN_SHARE, _MOST_DRAWS_A_FEATURE * features // chains)
         wanted = xp.maximum(max(wanted, affordable), useful)
 
-    def add(number: Count, so_far: tuple[_PerChain, _Spread]) -> tuple[_PerChain, _Spread]:
-        first, spread = so_far
+    def look(position: Vectors) -> tuple[_PerChain, Sums | None]:
+        sight = given.law.look(position)
+        return sight.values, given.known and given.known.terms(given.law, position, sight, given.scale)
+
+    def add(number: Count, so_far: _Running) -> _Running:
+        first, weighted, spread = so_far
         points = xp.take(positions, number * batch + np.arange(batch, dtype=np.int32), axis=0, mode="clip")
         if is_numpy():
-            values = given.law.values(hp.concatenate(points, axis=1)).reshape(features, batch, chains).swapaxes(0, 1)
+            seen = look(hp.concatenate(points, axis=1))
+            values, terms = jax.tree.map(lambda rows: rows.reshape(-1, batch, chains).swapaxes(0, 1), seen)
         else:  # The chains keep an axis of their own, along which devices share them.
-            values = jax.lax.map(given.law.values, points)
+            values, terms = jax.lax.map(look, points)
         z = (values - given.centre[None, :, None]) / given.scale[None, :, None]
-        return first + z.sum(0), branch(
-            spread.states < wanted, lambda: _widen(given, spread, points, z), lambda: spread
-        )
+        wider = branch(spread.states < wanted, lambda: _widen(given, spread, points, z), lambda: spread)
+        return first + z.sum(0), None if weighted is None else weighted + terms.sum(0), wider
 
-    first, spread = iterate(add, (totals.first, totals.spread), count // batch)
+    first, weighted, spread = iterate(add, (totals.first, totals.weighted, totals.spread), count // batch)
     states = totals.states + count
-    following = Stretch(_next_count(given.states - states, features, len(positions)), totals.next.spacing, 0 * count)
-    status = Status(states >= given.states, states.astype(jnp.float32) / given.states.astype(jnp.float32))
-    return distribute(_Totals(first, spread, states, following, status), given.law.mesh, chains)
+    missing = given.states - states
+    status = Status(missing <= 0, states.astype(jnp.float32) / given.states.astype(jnp.float32))
+    if given.known is not None and weighted is not None:
+        taken = states.astype(first.dtype)
+        worth = status.fraction * given.known.correct(_scatter(first / taken), weighted / taken, given.scale).gain
+        status = Status(status.done | ((worth >= 1) & (states >= least_states(features, chains))), worth)
+        missing = xp.minimum(missing, states // _STATES_A_LOOK + 1)
+    following = Stretch(_next_count(missing, features, len(positions)), totals.next.spacing, 0 * count)
+    return distribute(_Totals(first, weighted, spread, states, following, status), given.law.mesh, chains)
+
+
+def _scatter(means: _PerChain) -> _PerChain:
+    """Of the chains' means. Its norm over the chains is the standard error of their mean."""
+    chains = means.shape[1]
+    return (means - means.mean(1, keepdims=True)) / math.sqrt(chains * (chains - 1))
 
 
 _sums_by_size = rule(cpu=_FEW_ENTRIES, accelerator=0)(_add_states)
@@ -325,15 +357,15 @@ def _widen(
 @rule("chains", accelerator=0)
 def _close_sums(
     given: _Given, schedule: Schedule, sampled: _Sampling, budget: Scalar, *, chains: int
-) -> tuple[Chains, Flag, Scalar, Moments]:
-    """The chains, whether they had settled, the budget for the next time, and the moments."""
+) -> tuple[Chains, Flag, Scalar, Moments, ControlVariate | None]:
+    """The chains, whether they had settled, the budget for the next time, the moments, and the known means."""
     walk, sums = sampled
     features, held = sums.first.shape
     dtype = sums.first.dtype
-    means = sums.first.reshape(features, -1, chains).mean(1) / sums.states.astype(dtype)
+    by_chain = lambda rows: rows.reshape(len(rows), -1, chains).mean(1) / sums.states.astype(dtype)
+    means = by_chain(sums.first)
     shift = means.mean(1)
     mean = given.centre + given.scale * shift
-    remainder = (given.centre - as_rounded(mean)) + given.scale * shift
     spread = sums.spread
     count = spread.states.astype(dtype) * held
     first, second, third = spread.powers / count
@@ -341,8 +373,6 @@ def _close_sums(
     unit = unit_of(mean, deviation)
     to_units = given.scale / unit
     skewness = (third - 3 * first * second + 2 * first**3) * to_units**3 if given.law.has_jumps else 0 * unit
-    scatter = (means - shift[:, None]) * to_units[:, None] / math.sqrt(chains * (chains - 1))
-    stderr = unit * xp.linalg.norm(scatter, axis=1)
     own = spread.along / count
     curvature: Curvature
     if given.axes is not None:
@@ -352,12 +382,27 @@ def _close_sums(
         curvature = Dense((spread.hessian / count - xp.outer(own, own)) * xp.outer(to_units, to_units))
     else:
         curvature = Recomputed(given.law, spread.hessian, given.centre + given.scale * own, unit)
+    scatter = _scatter(means)
+    stderr = xp.linalg.norm(scatter, axis=1)
+    known, surplus = given.known, None
+    if known is not None:
+        known = known.checked(curvature, unit)
+        correction, stderr, scatter, gain = known.correct(scatter, by_chain(sums.weighted), given.scale)
+        shift = shift + correction
+        mean = given.centre + given.scale * shift
+        surplus = gain * sums.states.astype(xp.float32) / given.states.astype(xp.float32)
+    remainder = (given.centre - as_rounded(mean)) + given.scale * shift
+    stderr, scatter = stderr * given.scale, scatter * to_units[:, None]
+    if isinstance(curvature, Recomputed):
         scatter = xp.pad(scatter, ((0, 0), (0, -chains % _GROUPS))).reshape(features, _GROUPS, -1).sum(2)
     tally = walk.tally
     seen = tally.trapped.sum() + _UNDEFINED_WEIGHT * tally.undefined.sum()
     states = (sums.states * held).astype(xp.float32)
     allowed = xp.maximum(_HARMLESS_TRAPS, _TRAPPED_SHARE * xp.sqrt(states) * xp.asarray(sums.next.spacing, xp.float32))
     kept = walk.chains if held == chains else walk.chains.take(xp.arange(chains))
-    moments = Moments(mean, unit, stderr, scatter, curvature, remainder, skewness, is_constant(mean, deviation))
-    found = kept, schedule.settled & (seen <= allowed), xp.where(schedule.settled, budget, 2 * budget), moments
+    moments = Moments(
+        mean, unit, stderr, scatter, curvature, remainder, skewness, is_constant(mean, deviation), surplus
+    )
+    budget = xp.where(schedule.settled, budget, 2 * budget)
+    found = kept, schedule.settled & (seen <= allowed), budget, moments, known
     return distribute(found, given.law.mesh)
