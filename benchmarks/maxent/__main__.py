@@ -1,4 +1,4 @@
-"""`python -m benchmarks.maxent [race] [band] [wide] [large]`"""
+"""`python -m benchmarks.maxent [race] [band] [wide] [large] [loop]`"""
 
 import importlib.util
 import sys
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.maxent import peers
+from benchmarks.maxent.loop import loop
 from benchmarks.maxent.problem import ACCURACY, error, features, targets
 from benchmarks.tools import in_new_process, peak_megabytes, timed
 from jaxent import matrices, maxent
@@ -104,7 +105,9 @@ def main(parts: list[str]) -> None:
             print(in_new_process("benchmarks.maxent.__main__", "band", *case), flush=True)
     if "large" in parts:
         print(in_new_process("benchmarks.maxent.__main__", "large"))
+    if "loop" in parts:
+        loop()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["race", "band", "wide", "large"])
+    main(sys.argv[1:] or ["race", "band", "wide", "large", "loop"])

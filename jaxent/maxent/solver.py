@@ -271,7 +271,7 @@ def _decide(
         Verdict.STALLED: is_late | ~xp.isfinite(step.length) | (radius < _SMALLEST_RADIUS * tolerance),
     }
     verdicts[Verdict.INFEASIBLE] |= contradictory
-    verdicts[Verdict.STALLED] |= first & (xp.abs(step.residual).max() > xp.asarray(settings.reach, radius.dtype))
+    verdicts[Verdict.STALLED] |= first & (worst > xp.asarray(settings.reach, radius.dtype))
     verdict = xp.select(list(verdicts.values()), [xp.int32(code) for code in verdicts], xp.int32(0))
 
     growth = _growth(step, count, variance, enough, moments.surplus)

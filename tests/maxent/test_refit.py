@@ -195,3 +195,14 @@ def test_the_support_is_kept_and_other_bounds_are_refused(key):
     np.testing.assert_allclose(model.multipliers, -np.log(3), atol=2e-3)
     with pytest.raises(jaxent.InputError, match="another support"):
         maxent.fit(lambda x: x < 0.25, 0.5, model, key=key, support=jaxent.Box(0, 2))
+
+
+def test_an_event_that_was_shut_out_is_let_in_without_a_long_search(key, gradients):
+    options = {"key": key, "base": lambda x: x @ x / 2}
+    maxent.fit(lambda x: x[0] > 0, 0.3, jnp.zeros(2), **options)
+    cold = sum(gradients)
+    never = maxent.fit(lambda x: x[0] > 0, 0.0, jnp.zeros(2), **options)
+    gradients.clear()
+    model = maxent.fit(lambda x: x[0] > 0, 0.3, never, **options)
+    assert_within(model.multipliers, np.log(0.7 / 0.3), model.stderr)
+    assert sum(gradients) < 2 * cold
