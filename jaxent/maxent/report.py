@@ -59,7 +59,8 @@ class Report(BaseReport):
     Attributes:
         converged: whether every residual and its error are within the tolerance.
         target: what each mean had to be: for an inequality, the bound that binds, or else the mean itself.
-        achieved: the means under the returned multipliers, from a sample that did not choose those.
+        achieved: the means under the returned multipliers, from a sample that did not choose those. A fit from an
+            earlier model also uses that one's means.
         stderr: the standard errors of `achieved`.
         iterations: Newton steps.
         trace: the paper's convALG, ‖achieved − target‖² at each iteration; NaN beyond the last.
