@@ -113,6 +113,19 @@ def test_the_potential_is_that_of_the_sum(model, truth):
         assert -potential({"shift": step}) == pytest.approx(truth(step) + stats.norm.logpdf(step, 0, 3), abs=1e-4)
 
 
+def test_a_site_that_no_label_reaches_needs_no_plate():
+    def model():
+        scales = numpyro.sample("scales", dist.Exponential(1.0).expand([2]))
+        numpyro.sample("other", dist.Normal(0, scales[0]), obs=Y[:3])
+        with numpyro.plate("rows", len(Y)):
+            numpyro.sample("y", dist.Normal(0, scales[numpyro.sample("label", dist.Bernoulli(0.3))]), obs=Y)
+
+    scales = np.array([0.5, 2.0])
+    rows = np.log(stats.norm.pdf(Y[:, None], 0, scales) @ [0.7, 0.3])
+    truth = rows.sum() + stats.norm.logpdf(Y[:3], 0, 0.5).sum() + np.sum(np.log(scales) - scales)
+    assert -jaxent.from_numpyro(model)._target.potential({"scales": jnp.log(scales)}) == pytest.approx(truth, abs=1e-4)
+
+
 def test_a_mixtures_likelihood_and_predictions(run, key):
     step = np.asarray(run.draws["shift"])[..., None]
     data = run.to_arviz(log_likelihood=True, predictive=True)
@@ -174,6 +187,10 @@ def with_labels(use, law=None):
         (with_labels(lambda step, z: None, dist.DiscreteUniform(1, 6)), "start at 1"),
         (lambda: mixture(len(Y), Y, {"enumerate": "sequential"}), "in parallel"),
         (lambda: (shift(), numpyro.sample("z", dist.Bernoulli(0.3).expand([3]))), "in no plate"),
+        (
+            lambda: numpyro.sample("y", dist.Normal(shift() * numpyro.sample("z", dist.Bernoulli(0.3))), obs=Y),
+            "no plate",
+        ),
         (lambda: numpyro.sample("z", dist.Bernoulli(0.3)), "observed or discrete"),
     ],
 )

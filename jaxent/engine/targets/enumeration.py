@@ -53,8 +53,9 @@ class Enumerated:
             raise ImportError("Summing out discrete sites needs funsor. Install jaxent with its `numpyro` extra.")
         self.model = Visited(model, convert_observations)
         self.latent, self.discrete = latent, discrete
-        jax.eval_shape(self._study, latent)
+        jax.eval_shape(self._study_plates, latent)
         self._check_draws_are_free()
+        jax.eval_shape(self._study_dependence, latent)
         probe = freeze(self._both_ways, jax.eval_shape(jax.random.key, 0), name="model")
         message = (
             f"The model gives another density when the values of {', '.join(map(repr, discrete))} are enumerated, "
@@ -81,7 +82,14 @@ class Enumerated:
     def _enumerating(self, model: Callable[[], object]) -> Callable[[], object]:
         from numpyro.contrib import funsor
 
-        return funsor.enum(funsor.config_enumerate(handlers.seed(model, 0)), -self.nesting - 1)
+        seeded = handlers.seed(Visited(model, self._as_one_event), 0)
+        return funsor.enum(funsor.config_enumerate(seeded), -self.nesting - 1)
+
+    def _as_one_event(self, site: Site) -> None:
+        """The enumeration allows no batch axis outside a plate."""
+        if site["name"] in self.unplated:
+            site["fn"] = site["fn"].expand(self.batch_shapes[site["name"]]).to_event()
+            site["kwargs"]["sample_shape"] = ()
 
     def _trace(self, sites: Sites) -> Trace:
         from numpyro.contrib import funsor
@@ -90,16 +98,20 @@ class Enumerated:
         with funsor.plate_to_enum_plate():
             return _samples(funsor.trace(model).get_trace())
 
-    def _study(self, free: Sites) -> None:
-        """Find which sites depend on which discrete ones."""
+    def _plain(self, free: Sites) -> Trace:
         seeded = handlers.seed(self.model, 0)
-        sites = util.constrain_fn(seeded, (), {}, free)
-        plain = _samples(trace_at(seeded, sites))
+        return _samples(trace_at(seeded, util.constrain_fn(seeded, (), {}, free)))
+
+    def _study_plates(self, free: Sites) -> None:
+        plain = self._plain(free)
         self.batch_shapes = {name: _log_prob(site).shape for name, site in plain.items()}
-        _check_plates(plain, self.batch_shapes)
+        self.unplated = _unplated(plain, self.batch_shapes)
         self.nesting = max([0, *(-frame.dim for site in plain.values() for frame in site["cond_indep_stack"])])
+
+    def _study_dependence(self, free: Sites) -> None:
+        plain = self._plain(free)
         try:
-            trace = self._trace(sites)
+            trace = self._trace({name: site["value"] for name, site in plain.items()})
         except (AssertionError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(
                 f"NumPyro cannot enumerate {', '.join(map(repr, self.discrete))}. The model must broadcast over their "
@@ -109,19 +121,22 @@ class Enumerated:
         self.summed, self.own_labels = _dependence(plain, trace)
 
     def _check_draws_are_free(self) -> None:
-        """Nothing that a draw holds, and no wall, may depend on a site that has no value."""
+        """No value in a draw, no wall and no law outside the plates may depend on a site that has no draws."""
 
-        def kept(discrete: Sites) -> dict[str, list[Array]]:
+        def kept(discrete: Sites) -> tuple[Sites, Sites]:
             model = handlers.substitute(handlers.seed(self.model, 0), data=discrete)
             zeros = {name: jnp.zeros(leaf.shape, leaf.dtype) for name, leaf in self.latent.items()}
             sites = util.constrain_fn(model, (), {}, zeros, return_deterministic=True)
-            return sites | margins(trace_at(model, {name: sites[name] for name in zeros}))
+            trace = trace_at(model, {name: sites[name] for name in zeros})
+            return {name: _log_prob(trace[name]) for name in self.unplated}, sites | margins(trace)
 
         frozen = freeze(kept, self.discrete, name="model")
         for (path, _), result in zip(jax.tree.leaves_with_path(frozen.output), frozen.nodes()[1], strict=True):
+            if result.moves and path[0].idx == 0:
+                raise _needs_a_plate(path[1].key, result.shape)
             if result.moves:
                 raise InputError(
-                    f"The value or the bounds of the site {path[0].key!r} depend on a discrete site, which is summed "
+                    f"The value or the bounds of the site {path[1].key!r} depend on a discrete site, which is summed "
                     "out and has no draws. If it is a `numpyro.deterministic`, make it a plain variable. If not, sum "
                     "the discrete site out yourself, with `logsumexp` in a `numpyro.factor`."
                 )
@@ -178,18 +193,26 @@ def _present(name: str) -> str:
     return name.replace(_EARLIER, "")
 
 
-def _check_plates(trace: Trace, batch_shapes: dict[str, tuple[int, ...]]) -> None:
-    """The enumeration knows axes by the names of their plates, and sites by their own."""
+def _unplated(trace: Trace, batch_shapes: dict[str, tuple[int, ...]]) -> list[str]:
+    """The sites that have a batch shape and no plate. The enumeration knows axes by the names of their plates."""
+    found = []
     for name, site in trace.items():
         plates = {frame.dim: frame.name for frame in site["cond_indep_stack"]}
         shape = batch_shapes[name][1:] if is_in_scan(site) else batch_shapes[name]
         if any(size > 1 and axis not in plates for axis, size in enumerate(shape, -len(shape))):
-            raise InputError(
-                f"The site {name!r} has the batch shape {shape}, with an axis that is in no plate. Summing out "
-                "discrete sites needs a `numpyro.plate` for each such axis, or `.to_event()` on the site's law."
-            )
+            if plates or is_in_scan(site) or is_summed(site):
+                raise _needs_a_plate(name, shape)
+            found.append(name)
         if clashes := [plate for plate in plates.values() if plate in trace and not trace[plate]["is_observed"]]:
             raise InputError(f"A plate and a site are both named {clashes[0]!r}. To sum sites out, rename one of them.")
+    return found
+
+
+def _needs_a_plate(name: str, shape: tuple[int, ...]) -> InputError:
+    return InputError(
+        f"The site {name!r} has the batch shape {shape}, with an axis that is in no plate. To sum out discrete sites, "
+        "put it inside a `numpyro.plate` for each such axis."
+    )
 
 
 def _dependence(plain: Trace, enumerated: Trace) -> tuple[Summed, dict[str, list[str]]]:
