@@ -215,7 +215,9 @@ def expect(
     call = read_call(
         potential, constant(init), args, support, method, devices, constant(starts), chains, warmup, max_gradients
     )
-    target = dataclasses.replace(call.target, space=refuse_gradients(call.target.space, MOVING_SUPPORT))
+    space = call.target.space  # A model's map to its sites may move, since its own coordinates do not.
+    fixed = refuse_gradients(dataclasses.replace(space, view=None), MOVING_SUPPORT)
+    target = dataclasses.replace(call.target, space=dataclasses.replace(fixed, view=space.view))
     method = call.method
     if potential is None or isinstance(method, Langevin):
         method = refuse_gradients(method, _NO_LAW)
