@@ -48,6 +48,13 @@ def key(seed):
     return jax.random.key(seed)
 
 
+@pytest.fixture(scope="module")
+def usual_promotion():
+    """Users and NumPyro do not write for strict promotion."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
 @pytest.fixture
 def float64():
     yield jax.config.update("jax_enable_x64", True)

@@ -79,7 +79,7 @@ class _Journal:
         if owner != self.fingerprint:
             raise InputError(
                 f"{self.path} belongs to another call: its key, functions, settings or version of jaxent differ. "
-                "Repeat that call exactly, or name another file."
+                "Repeat that call exactly, or name another file. For more draws, repeat it and `extend` its run."
             )
 
     def write(self) -> None:

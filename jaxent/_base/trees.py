@@ -6,12 +6,15 @@ from typing import TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree, Shaped
 
+from jaxent._base.checks import is_traced
 from jaxent._base.host import xp
+from jaxent._base.types import Flag
 
 T = TypeVar("T")
 
@@ -44,6 +47,17 @@ def unflatten(vector: Shaped[Array, "*batch entries"], like: PyTree) -> PyTree[A
 
 def have_one_structure(first: PyTree, second: PyTree) -> bool:
     return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
+
+
+def are_equal(first: PyTree, second: PyTree) -> Flag | bool:
+    """Of two pytrees of numbers, up to the rounding that `jit` may have given either."""
+    shapes = lambda tree: [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
+    if not have_one_structure(first, second) or shapes(first) != shapes(second):
+        return False
+    pairs = [pair for pair in zip(*map(jax.tree.leaves, (first, second)), strict=True) if pair[0] is not pair[1]]
+    own = jnp if is_traced(pairs) else np
+    same = [own.all(own.asarray(a, np.float32) == own.asarray(b, np.float32)) for a, b in pairs]
+    return own.all(own.asarray(same, bool))
 
 
 def subtrees(prefix: PyTreeDef, tree: PyTree) -> list[PyTree]:

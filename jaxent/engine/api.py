@@ -125,8 +125,8 @@ def sample(
     with checkpointing(checkpoint, (call, key, chains, length, thin)):
         warm = call.warm_up(key, chains, allowance, Recorder(draws=True), progress, GRADIENTS_A_DRAW * length)
         left = call.budget.transitions_left(warm.result.evaluations, chains, allowance)
-        sizes = {"thin": thin, "draws": length, "evaluations": warm.walk.kernel.evaluations}
-        plan = Plan(warm.driver, *thinning(warm.result, left, **sizes, is_cut=length < (draws or 0)))
+        sizes = {"thin": thin, "draws": length, "is_cut": length < (draws or 0)}
+        plan = Plan(warm.driver, *thinning(warm.result, left, kernel=warm.walk.kernel, **sizes))
         plan = plan.for_draws(warm.walk, length)
         filled = fill(plan, warm.walk, None, length, progress)
     state = make_state(call.frame, method, warm._replace(result=plan.warm), filled.end.chains, filled.report)

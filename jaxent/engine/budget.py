@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxent._base.compiling import rule
+from jaxent._base.devices import on_cpu
 from jaxent._base.errors import InputError
 from jaxent._base.host import hp, xp
 from jaxent._base.types import Count, Scalar
 from jaxent.engine.sizes import GRADIENTS_A_DRAW, WARM_UP_GRADIENTS, held_chains, pilot_size
+from jaxent.engine.window import BLOCK_EVALUATIONS
 
 _WARM_UP_SHARE = 0.75
 """The most that the warm-up may take. A small sample from settled chains is worth more than a large one from others."""
@@ -61,6 +63,11 @@ class Budget(NamedTuple):
     """The coordinates."""
     devices: int
 
+    @property
+    def _usable(self) -> float:
+        """On a GPU, each window may also probe as many points as there are chains."""
+        return self.total if on_cpu() else self.total * BLOCK_EVALUATIONS / (BLOCK_EVALUATIONS + 1)
+
     def default_chains(self, usual: int, draws: int) -> int:
         """Halved until a usual run fits."""
         each = WARM_UP_GRADIENTS + max(GRADIENTS_A_DRAW, self.costs.transition) * draws + self.costs.discarded
@@ -85,13 +92,13 @@ class Budget(NamedTuple):
         if pilot is None and affordable < width:
             width, superchain = affordable, math.ceil(chains / affordable)
         held = held_chains(chains, width, self.devices)
-        free = self.total * (1 - 2 * _ROUNDING) - max(held, width) * _CHECKS - held * self.costs.discarded
+        free = self._usable * (1 - 2 * _ROUNDING) - max(held, width) * _CHECKS - held * self.costs.discarded
         block = held * self.costs.transition * self.costs.block
         least = width * self.costs.least_warm_up + block
         if free < least:
             raise InputError(
                 f"`max_gradients` is too small for {chains:,} chains to take a single step. Give at least "
-                f"{math.ceil(self.total - free + least):,}, or fewer `chains`."
+                f"{math.ceil(self.total + (least - free) * self.total / self._usable) + 1:,}, or fewer `chains`."
             )
         for_warm_up = max(min(free / 2, 2 * width * each), width * self.costs.least_warm_up)
         blocks = min(math.ceil(transitions / self.costs.block), max(int((free - for_warm_up) / block), 1))
@@ -104,7 +111,7 @@ class Budget(NamedTuple):
         if self.total == math.inf:
             return hp.int32(_LARGEST_COUNT)
         held = held_chains(chains, allowance.pilot, self.devices)
-        free = self.total - max(held, allowance.pilot) * _CHECKS - (held - chains) * self.costs.discarded
+        free = self._usable - max(held, allowance.pilot) * _CHECKS - (held - chains) * self.costs.discarded
         prices = hp.float32(free), hp.float32(held * self.costs.transition * self.costs.block)
         return _affordable(spent, *prices, block=self.costs.block)
 

@@ -27,7 +27,7 @@ from jaxent.engine.kernels.base import Kernel
 from jaxent.engine.sizes import USUAL_DRAWS, draws_bytes, sampling_bytes, transitions_at_once
 from jaxent.engine.targets.space import Space
 from jaxent.engine.targets.target import Target, over_chains
-from jaxent.engine.window import Stretch, Walk, block_length
+from jaxent.engine.window import Stretch, Walk, block_length, whole_blocks
 
 _DRIFT_LIMIT = 3.5
 """In standard errors, beyond the largest difference between the halves of a run that chance would give."""
@@ -101,29 +101,29 @@ def check_room(target: Target, chains: int, draws: int, replicas: int = 1) -> No
     )
 
 
-@rule("thin", "draws", "evaluations", "is_cut")
+@rule("thin", "draws", "is_cut")
 def thinning(
-    warm: WarmUpResult, most: Count, *, thin: int | None, draws: int, evaluations: int, is_cut: bool
+    warm: WarmUpResult, most: Count, *, kernel: Kernel, thin: int | None, draws: int, is_cut: bool
 ) -> tuple[WarmUpResult, Count, Count]:
     """The last three fields of `Plan`, for at `most` so many transitions.
 
     By default, neighbouring draws have a correlation of at most about 0.45, unless that is both costly and needless.
     """
+    spacing, skip = xp.asarray(thin or 1, jnp.int32), warm.burn_in
     if thin is None:
         time = warm.relaxation_time
-        enough = max(_ENOUGH_RELAXATION_TIMES / warm.chains, _FEWEST_RELAXATION_TIMES) / min(draws, USUAL_DRAWS)
-        spacing = xp.minimum(
-            xp.round(time + _THIN_MARGIN), xp.maximum(xp.ceil(enough * time), _CHEAP_DRAW // evaluations)
-        )
-        first = xp.maximum(warm.burn_in, 1)  # In equilibrium, the first draw need not wait.
-        spacing = xp.maximum(xp.minimum(spacing.astype(jnp.int32), (most - first) // max(draws - 1, 1)), 1)
-    else:
-        spacing = xp.asarray(thin, jnp.int32)
-        first = warm.burn_in + spacing
-    affordable = xp.minimum(first, most - (draws - 1) * spacing)
-    exhausted = warm.exhausted | is_cut | ((affordable < first) & warm.settled)
-    transitions = warm.transitions - (first - affordable)
-    return dataclasses.replace(warm, exhausted=exhausted, transitions=transitions), spacing, affordable - spacing
+        times = max(_ENOUGH_RELAXATION_TIMES / warm.chains, _FEWEST_RELAXATION_TIMES) / min(draws, USUAL_DRAWS)
+        enough = xp.maximum(xp.ceil(times * time), _CHEAP_DRAW // kernel.evaluations)
+        spacing = xp.minimum(xp.round(time + _THIN_MARGIN), enough).astype(jnp.int32)
+        spacing = xp.maximum(xp.minimum(spacing, (most - whole_blocks(kernel, skip)) // draws), 1)
+        skip = xp.maximum(skip, 1) - spacing  # In equilibrium, the first draw need not wait.
+    missing = xp.maximum(skip - (most - whole_blocks(kernel, draws * spacing)), 0)
+    exhausted = warm.exhausted | is_cut | ((missing > 0) & warm.settled)
+    return (
+        dataclasses.replace(warm, exhausted=exhausted, transitions=warm.transitions - missing),
+        spacing,
+        skip - missing,
+    )
 
 
 def keep_states(

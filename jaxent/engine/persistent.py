@@ -15,7 +15,7 @@ from jaxent._base.checks import is_traced
 from jaxent._base.compiling import compiled, rule
 from jaxent._base.errors import InputError
 from jaxent._base.host import xp
-from jaxent._base.trees import have_one_structure, leaf_names, pytree
+from jaxent._base.trees import are_equal, leaf_names, pytree
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.tuner import Tuner
 from jaxent.engine.adaptation.warmup import Warm, WarmUpResult, take_chains
@@ -104,10 +104,6 @@ class State(eqx.Module):
 
     It is a pytree of fixed shapes, so it can be the carry of a `lax.scan`. It keeps the call's `support` and `method`,
     but not its potential or its `args`.
-
-    Attributes:
-        chains: the number of chains.
-        points: where they are, as a pytree like `init` whose leaves are (chains, ...).
     """
 
     _frame: Frame
@@ -118,10 +114,12 @@ class State(eqx.Module):
 
     @property
     def chains(self) -> int:
+        """The number of chains."""
         return self._chains.count
 
     @property
     def points(self) -> PyTree[Array]:
+        """Where the chains are, as a pytree like `init` whose leaves are (chains, ...)."""
         frame = self._frame
         if frame.is_latent:
             raise InputError("This state holds a model's own coordinates. Take the last of the run's `draws` instead.")
@@ -176,17 +174,6 @@ def target_of(state: State, potential: Law | object, args: tuple, support: PyTre
     same = are_equal(frame.support, Frame.of(target.space).support)
     message = f"The state was made with a support that has other bounds. Leave out `support`. {_START_ANEW}"
     return require(same, target, message, InputError)
-
-
-def are_equal(first: PyTree, second: PyTree) -> Flag | bool:
-    """Of two pytrees of numbers, up to the rounding that `jit` may have given either."""
-    shapes = lambda tree: [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
-    if not have_one_structure(first, second) or shapes(first) != shapes(second):
-        return False
-    pairs = [pair for pair in zip(*map(jax.tree.leaves, (first, second)), strict=True) if pair[0] is not pair[1]]
-    own = jnp if is_traced(pairs) else np
-    same = [own.all(own.asarray(a, np.float32) == own.asarray(b, np.float32)) for a, b in pairs]
-    return own.all(own.asarray(same, bool))
 
 
 def with_key(state: State, key: PRNGKeyArray) -> State:

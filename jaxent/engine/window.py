@@ -7,6 +7,7 @@ A GPU's host queues a `lax.scan` ahead, but waits for the device at every test o
 run in blocks, which are scans, and a count that is known only at run time is rounded up to whole blocks.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -222,15 +223,32 @@ class Sums(NamedTuple):
         zeros = np.broadcast_to(np.zeros((), dtype), (values, chains))
         return cls(zeros, zeros[:1], zeros[:1], zeros, zeros)  # type: ignore[arg-type]
 
+    @classmethod
+    def of(
+        cls,
+        summand: "Summand",
+        target: Target,
+        positions: Float[Array, "states coordinates chains"],
+        weight: Float[Array, "states chains"] | None,
+    ) -> "Sums":
+        """Of states that were kept."""
+        values, norm = jax.vmap(functools.partial(summand, target))(positions)
+        weight = jnp.ones_like(norm) if weight is None else weight[:, None]
+        anchor = jnp.where(weight > 0, values, -jnp.inf).max(0)
+        return cls(anchor, *(term.sum(0) for term in _terms(values, anchor[None], norm, weight)))
+
     def add(self, summand: "Summand", target: Target, walk: Walk, counts: Flag | bool = True) -> "Sums":
         """A chain's first values that count are its anchor. Those without weight need not be defined."""
         values, norm = summand(target, walk.chains.position)
         weight = weights(target, walk)
         weight = jnp.where(counts, jnp.ones_like(norm) if weight is None else weight[None], 0)
         anchor = jnp.where(self.weight > 0, self.anchor, values)
-        deviations = jnp.where(weight > 0, values - anchor, 0)
-        terms = weight, weight * norm, weight * deviations, weight * deviations**2
-        return Sums(anchor, *map(jnp.add, self[1:], terms))
+        return Sums(anchor, *map(jnp.add, self[1:], _terms(values, anchor, norm, weight)))
+
+
+def _terms(values: Array, anchor: Array, norm: Array, weight: Array) -> tuple[Array, Array, Array, Array]:
+    deviations = jnp.where(weight > 0, values - anchor, 0)
+    return weight, weight * norm, weight * deviations, weight * deviations**2
 
 
 @pytree
@@ -305,7 +323,6 @@ class Recorder:
         return max(slots, math.ceil(_SNAPSHOTS[0] / block)) * block
 
     def run(self, target: Target, walk: Walk, stretch: Stretch, slots: int, tuning: int) -> Window:
-        chains = walk.chains
         tuning = tuning if self.tunes else 0
         slots = max(slots if self.draws else 0, tuning)
 
@@ -318,16 +335,29 @@ class Recorder:
             divergences = (walk.tally.divergent + walk.tally.undefined).astype(energy.dtype)
             return [(position, energy, Notes(kinetic, divergences, weights(target, walk)), None), gradient]
 
-        kept = [_Rows(like, count) for like, count in zip(jax.eval_shape(look, walk), (slots, tuning), strict=True)]
-
-        def visit(seen: tuple[list, Sums | None], walk: Walk, number: Count, counts: Flag | bool) -> tuple:
-            stacks, sums = seen
-            stacks = [rows.write(old, new, number) for rows, old, new in zip(kept, stacks, look(walk), strict=True)]
-            if self.summand is not None and sums is not None:
-                sums = sums.add(self.summand, target, walk, counts)
-            return stacks, sums
-
-        sums = None if self.summand is None else Sums.empty(len(self.summand), chains.count, chains.energy.dtype)
-        walk, (stacks, sums) = _visit_states(target, walk, stretch, visit, ([rows.empty() for rows in kept], sums))
-        (positions, energies, notes, gradients), snapped = map(_Rows.read, kept, stacks)
+        walk, kept, sums = keep_and_sum(target, walk, stretch, look, (slots, tuning), self.summand)
+        (positions, energies, notes, gradients), snapped = kept
         return Window(walk, positions, energies, snapped if self.draws else gradients, notes, sums)
+
+
+def keep_and_sum(
+    target: Target,
+    walk: Walk,
+    stretch: Stretch,
+    look: Callable[[Walk], list[PyTree[Array]]],
+    slots: tuple[int, ...],
+    summand: Summand | None,
+) -> tuple[Walk, list[PyTree[Array]], Sums | None]:
+    """Stack each part of `look` in its number of `slots`: those of the first states, and then that of the last."""
+    kept = [_Rows(like, count) for like, count in zip(jax.eval_shape(look, walk), slots, strict=True)]
+
+    def visit(seen: tuple[list, Sums | None], walk: Walk, number: Count, counts: Flag | bool) -> tuple:
+        stacks, sums = seen
+        stacks = [rows.write(old, new, number) for rows, old, new in zip(kept, stacks, look(walk), strict=True)]
+        if summand is not None and sums is not None:
+            sums = sums.add(summand, target, walk, counts)
+        return stacks, sums
+
+    sums = None if summand is None else Sums.empty(len(summand), walk.chains.count, walk.chains.energy.dtype)
+    walk, (stacks, sums) = _visit_states(target, walk, stretch, visit, ([rows.empty() for rows in kept], sums))
+    return walk, list(map(_Rows.read, kept, stacks)), sums

@@ -5,19 +5,17 @@ import dataclasses
 from collections.abc import Callable, Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxent._base.alarms import require
-from jaxent._base.checks import is_traced
 from jaxent._base.compiling import rule
 from jaxent._base.errors import InputError
 from jaxent._base.frozen import Frozen
 from jaxent._base.host import hp, xp
 from jaxent._base.jumps import has_jumps
-from jaxent._base.trees import flatten
+from jaxent._base.trees import are_equal, flatten
 from jaxent._base.types import Flag, Function
 from jaxent.engine.adaptation.exploration import start_chains
 from jaxent.engine.kernels.base import Kernel
@@ -59,12 +57,7 @@ def space_of(earlier: Model, support: PyTree[Support | None]) -> Space:
         given = make_space(space.start, sharp_supports(support)).supports
     except InputError as error:
         raise InputError(f"{message} {error}") from None
-    if _form(given) != _form(space.supports):
-        raise InputError(message)
-    leaves = [jax.tree.leaves(supports) for supports in (given, space.supports)]
-    own = jnp if is_traced(leaves) else np
-    same = [own.array_equal(new, old) for new, old in zip(*leaves, strict=True)]
-    return require(own.all(own.asarray(same, bool)), space, message, InputError)
+    return require(are_equal(given, space.supports), space, message, InputError)
 
 
 @contextlib.contextmanager

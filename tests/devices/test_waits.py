@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from statistics_ import assert_mean
+from statistics_ import assert_mean, assert_within
 
 import jaxent
 from benchmarks.gpu.eager import recording
@@ -78,3 +78,14 @@ def test_a_banana_is_sampled_after_400_gradients(key):
     assert sum(bool(4 * run.report.warmup >= 400) for run in runs) <= 4
     # The far tails are still filling at the first draw, as the manual says.
     assert_mean(np.concatenate([run.draws[:, 0] ** 2 for run in runs]), [100, 19], slack=np.array([0, 0.5]))
+
+
+def test_steps_from_a_state_are_exact_in_number_and_hardly_wait(key):
+    normal = lambda x, width: x @ x / 2 / width**2
+    with as_on_a_gpu():
+        state = jaxent.expect(normal, normal, START, key=key, args=(1.0,)).state
+        state = jaxent.expect(normal, normal, state, key=key, args=(40.0,)).state
+        step = lambda key: jaxent.expect(normal, normal, state, key=key, args=(40.0,), steps=7)
+        found, waits = count_waits(step, key)
+    assert waits <= 3 and found.state._chains.clock - state._chains.clock == 7
+    assert_within(found.value, len(START) / 2, found.stderr)

@@ -49,10 +49,12 @@ def test_the_mass_matrix_is_a_gaussians_covariance_from_any_ensemble(apply, seed
 @given(st.integers(0, 2**31), st.integers(2, 12), st.floats(0.01, 1.5))
 def test_no_coupling_that_would_pay_is_skipped(seed, size, unevenness):
     random = np.random.default_rng(seed)
-    roots = (stats.ortho_group.rvs(size, random_state=random) * random.lognormal(0, unevenness, size) for _ in range(2))
-    x, g = (root @ root.T for root in roots)
+    axes = [stats.ortho_group.rvs(size, random_state=random) for _ in range(2)]
+    x = (axes[0] * random.lognormal(0, unevenness, size)) @ axes[0].T
+    g = np.linalg.inv(x) + (axes[1] * random.uniform(0, unevenness, size)) @ axes[1].T  # As Cramér and Rao require.
     with in_numpy():
-        assert mass_matrix._most_gain(x, g) >= 0.999 * mass_matrix._gain(mass_matrix._balance(x, g, floor=0)[0])
+        gain = mass_matrix._gain(mass_matrix._balance(x, g, floor=0)[0])
+        assert gain < mass_matrix._LEAST_GAIN or mass_matrix._largest_difference(x, g) > mass_matrix._LEAST_MISFIT
 
 
 @pytest.mark.parametrize("width", [1, 6])

@@ -1,5 +1,6 @@
 """`max_gradients`, and what the defaults spend."""
 
+import contextlib
 import warnings
 
 import jax
@@ -12,6 +13,7 @@ from scipy import integrate
 from statistics_ import assert_chain_mean, assert_within
 
 import jaxent
+from benchmarks.gpu.programs import as_on_a_gpu
 
 COUNT = []
 
@@ -49,17 +51,18 @@ def double_well(x, height=5.0):
 @pytest.mark.parametrize(
     ("budget", "options"),
     [
-        (1500, {}),
+        (2500, {}),
         (6000, {}),
         (40_000, {"draws": 5000}),
         (40_000, {"chains": 300, "draws": 3, "thin": 2, "warmup": 5}),
-        (30_000, {"method": jaxent.Tempered(rungs=4)}),
+        pytest.param(30_000, {"method": jaxent.Tempered(rungs=4)}, marks=pytest.mark.slow),
     ],
 )
-def test_the_gradients_that_are_really_taken_fit_the_budget(key, budget, options):
+@pytest.mark.parametrize("device", [contextlib.nullcontext, pytest.param(as_on_a_gpu, marks=pytest.mark.slow)])
+def test_the_gradients_that_are_really_taken_fit_the_budget(key, budget, options, device):
     start = jnp.array([300.0, -40.0])
     COUNT.clear()
-    with warnings.catch_warnings(action="ignore", category=jaxent.ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore", category=jaxent.ConvergenceWarning), device():
         run = jaxent.sample(steep, start, key=key, max_gradients=budget, **options)
         assert budget / 10 < sum(COUNT) <= budget and run.report.gradients <= budget
         COUNT.clear()

@@ -22,11 +22,7 @@ TABLE = pd.DataFrame({"x": X, "y": 2 * X, "site": ["north", "south"] * 10})
 GAPS = np.ma.masked_values([4.8, 5.1, -999.0, 5.3, 4.9, -999.0, 5.0, 4.9], -999.0)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def usual_promotion():
-    """Users and NumPyro do not write for strict promotion."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 
 def frozen(function, *args, point=0.5):

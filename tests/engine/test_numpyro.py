@@ -18,11 +18,7 @@ EFFECTS = np.array([28, 8, -3, 7, -1, 1, 18, 12], np.float32)
 ERRORS = np.array([15, 10, 16, 11, 9, 11, 10, 18], np.float32)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def usual_promotion():
-    """NumPyro is not written for strict promotion."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 
 @pytest.fixture(scope="module")

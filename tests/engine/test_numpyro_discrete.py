@@ -20,11 +20,7 @@ GRID = np.linspace(-12, 12, 4001)
 PARALLEL = {"enumerate": "parallel"}
 
 
-@pytest.fixture(autouse=True, scope="module")
-def usual_promotion():
-    """NumPyro is not written for strict promotion."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 
 def shift():

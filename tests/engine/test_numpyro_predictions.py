@@ -23,11 +23,7 @@ NEW = np.array([-3.0, 0.5, 4.0])
 SIZES = {"chains": 128, "draws": 50}
 
 
-@pytest.fixture(autouse=True, scope="module")
-def usual_promotion():
-    """NumPyro is not written for strict promotion."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 
 def line(x, y=None, extra=False):

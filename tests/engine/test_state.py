@@ -278,6 +278,19 @@ def test_a_numpyro_state_goes_on_with_new_data(key):
     assert_chain_mean(jaxent.sample(posterior([1, 3]), starts=starts, key=key).draws["rate"], 2)
 
 
+def test_an_expectation_differentiates_in_what_a_numpyro_model_closes_over(key):
+    def posterior(prior_mean):
+        def model():
+            numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal(prior_mean, 1.0)), 1.0), obs=3.0)
+
+        return jaxent.from_numpyro(model)
+
+    state = jaxent.sample(posterior(0.0), key=key).state
+    mean = lambda prior_mean: jaxent.expect(lambda x: x["mean"], posterior(prior_mean), state, key=key).replicates
+    slopes = jax.jacobian(mean)(1.0)
+    assert_within(slopes.mean(), 0.5, 1.5 * slopes.std(ddof=1) / 4)
+
+
 def test_gibbs_takes_its_new_arguments(key):
     method = jaxent.Gibbs(lambda key, x, mean: mean + 0.9 * (x - mean) + 0.19**0.5 * jax.random.normal(key))
     state = jaxent.sample(None, 0.0, key=key, args=(0.0,), method=method, chains=256).state

@@ -93,7 +93,7 @@ def test_functions_that_a_file_cannot_hold_are_asked_for(tmp_path, key):
     assert_chain_mean(jaxent.sample(None, state, key=key, method=method).draws ** 2, 1)
 
 
-def test_a_numpyro_run_takes_its_model_for_arviz(tmp_path, key):
+def test_a_numpyro_run_takes_its_model_for_arviz(tmp_path, key, usual_promotion):
     def model(y):
         mean = numpyro.sample("mean", dist.Normal())
         numpyro.deterministic("sign", jnp.where(mean > 0, 20240101, 0))

@@ -17,7 +17,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxent._base.compiling import is_eager, reduction
-from jaxent._base.control import iterate, select
+from jaxent._base.control import branch, iterate, select
+from jaxent._base.devices import on_cpu
 from jaxent._base.host import xp
 from jaxent._base.precision import matmul, mean_product
 from jaxent._base.types import Flag, Scalar
@@ -33,7 +34,10 @@ _COLUMNS_A_GAIN = 100
 _HYSTERESIS = 0.8
 """Coupling stays down to this share of that gain, so that noise does not switch it on and off."""
 _LEAST_MISFIT = 0.7
-"""The variance of x − g is s + 1/s − 2 along an axis whose variance is s. Below this, no low-rank coupling pays."""
+"""Along an axis whose variance is s, that of x − g is s + 1/s − 2, and those of x and g differ by s − 1/s.
+
+No low-rank coupling pays while the first is below this, and no dense one while the second is.
+"""
 _STABLE_CHANGE = 1.5
 """An update that changes no scale by a larger factor counts as stable."""
 _POWER_ITERATIONS = 6
@@ -129,26 +133,32 @@ def whiten(
     if old.matrix is not None and floor is not None:
         gain = 0 if always_couples else _LEAST_GAIN + old.matrix.shape[1] / _COLUMNS_A_GAIN
         needed = xp.where(old.coupled, _HYSTERESIS * gain, gain)
-        coupling = _couple(new.mass, spreads, change, window, floor, needed)
-        if coupling is not None:
-            new = select(xp.isfinite(coupling[1]) & (coupling[1] > needed), coupling[0], new)
+        coupled, found = _couple(new, spreads, change, window, floor, needed)
+        new = select(xp.isfinite(found) & (found > needed), coupled, new)
     stable = xp.max(xp.abs(xp.log(new.mass.diagonal / old.diagonal))) < math.log(_STABLE_CHANGE)
     is_known = (virial > 0.5) & (virial < 2) & is_level & xp.isfinite(new.curvature)
     return new._replace(curvature=xp.where(is_known, new.curvature, 0)), stable & (new.mass.coupled == old.coupled)
 
 
 def _couple(
-    mass: MassMatrix, spreads: Spreads, change: Array, window: Window, floor: float, needed: Scalar | float
-) -> tuple[Whitening, Scalar] | None:
-    """With its gain: how many times fewer steps the chains need. An eager call skips a coupling that cannot pay."""
-    may_skip = is_eager(spreads) and floor == LEAST_PRODUCT and needed > 0
+    plain: Whitening, spreads: Spreads, change: Array, window: Window, floor: float, needed: Scalar
+) -> tuple[Whitening, Scalar]:
+    """With its gain: how many times fewer steps the chains need. A coupling that cannot pay may be skipped."""
     if spreads.covariances is None:
         assert spreads.axes is not None
-        is_white = may_skip and spreads.axes[1] < _LEAST_MISFIT
-        return None if is_white else _low_rank(mass, window, floor=floor)
-    units = change[:, None] * change[None]
-    x, g = _with_ridge(spreads.covariances[0] / units), _with_ridge(spreads.covariances[1] * units)
-    return None if may_skip and _most_gain(x, g) < needed else _dense(mass, x, g, floor=floor)
+        is_white, couple = spreads.axes[1] < _LEAST_MISFIT, lambda: _low_rank(plain.mass, window, floor=floor)
+    else:
+        units = change[:, None] * change[None]
+        x, g = _with_ridge(spreads.covariances[0] / units), _with_ridge(spreads.covariances[1] * units)
+        is_white, couple = _largest_difference(x, g) < _LEAST_MISFIT, lambda: _dense(plain.mass, x, g, floor=floor)
+    if floor != LEAST_PRODUCT or not (on_cpu() or is_eager(spreads)):
+        return couple()
+    return branch(is_white & (needed > 0), lambda: (plain, 0 * plain.width), couple)
+
+
+def _largest_difference(x: Float[Array, "size size"], g: Float[Array, "size size"]) -> Scalar:
+    """Of two variances along any axis. It needs no factorisation, whose threads are slow on a busy CPU."""
+    return xp.linalg.norm(matmul(principal_axis(x - g), x - g))
 
 
 def _with_ridge(covariance: Float[Array, "size size"]) -> Float[Array, "size size"]:
@@ -176,15 +186,6 @@ def _gain(matrix: Float[Array, "size size"], others: int = 0) -> Scalar:
     squares = xp.maximum(squares, xp.finfo(matrix.dtype).eps * squares[-1])
     widest = xp.maximum(squares[-1], 1) if others else squares[-1]
     return ((xp.sum((widest / squares) ** 2) + others * widest**2) / (len(matrix) + others)) ** 0.25
-
-
-def _most_gain(x: Float[Array, "size size"], g: Float[Array, "size size"]) -> Scalar:
-    """A bound on `_gain` that needs no eigenvalues. Those of x g⁻¹ are the `squares` squared, or spread more widely."""
-    ratio = matmul(x, xp.linalg.inv(g))
-    power = ratio
-    for _ in range(4):
-        power = matmul(power, power)
-    return (xp.trace(power) ** (1 / 16) * xp.trace(xp.linalg.inv(ratio)) / len(x)) ** 0.25
 
 
 @reduction("floor")

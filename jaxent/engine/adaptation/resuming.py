@@ -9,6 +9,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,7 +23,6 @@ from jaxent._base.host import hp, xp
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.plans import has_second_stage, starts_dispersed
 from jaxent.engine.adaptation.schedule import FAIR_TRIAL, MOST_EVALUATIONS, WarmUp
-from jaxent.engine.adaptation.stragglers import substitutes
 from jaxent.engine.adaptation.tuner import Tuner
 from jaxent.engine.adaptation.warmup import (
     Warm,
@@ -56,6 +56,8 @@ _UNSEEN_LAG = 0.1
 """In standard deviations. So much may be left when the windows of a warm-up no longer see a drift."""
 _BLIND_FACTOR = 2.0
 """On the change of the energies. Where a law widens without bound, that is only 0.7 for each coordinate."""
+_PROBES = 32
+"""Chains whose gradients are compared. It is done at the same points, so that chance plays little part."""
 _FEWEST_FOR_A_SPREAD = 8
 """Chains. With fewer and no gradient, a constant that is added to the potential counts as a change too."""
 _FURTHER_WINDOWS = 4
@@ -66,7 +68,7 @@ class Change(NamedTuple):
     kernel: Kernel
     """Rescaled for the new law."""
     chains: Chains
-    """With their new energies. Those that are now where it has no mass have been replaced by others."""
+    """With their new energies. Those that are now where it has no mass have been replaced by another."""
     size: Scalar
     """In standard deviations."""
     is_finite: Flag
@@ -77,13 +79,16 @@ class Change(NamedTuple):
 def take_change(tuner: Tuner, kernel: Kernel, old: Chains, energy: PerChain, gradient: Vectors) -> Change:
     finite = xp.isfinite(energy)
     new = old._replace(energy=energy, gradient=finite_or_zero(gradient))
-    rescaled, size = tuner.follow(kernel, old.gradient, xp.where(finite[None], new.gradient, old.gradient))
+    before, after = (chains.gradient[:, :_PROBES] for chains in (old, new))
+    rescaled, size = tuner.follow(kernel, before, xp.where(finite[None, :_PROBES], after, before))
     rise = energy - old.energy
     if tuner.has_gradients or old.count >= _FEWEST_FOR_A_SPREAD:
         rise = rise - rise.mean()
     size = xp.maximum(size, xp.sqrt(xp.mean(rise**2)) * (1 if tuner.has_gradients else _BLIND_FACTOR))
     size = xp.fmin(size, _LARGEST_CHANGE).astype(jnp.float32)
-    new = branch(finite.all(), lambda: new, lambda: new.take(substitutes(finite)))
+    donor = xp.argmax(finite)
+    mend = lambda array: xp.where(xp.broadcast_to(finite, array.shape), array, array[..., donor, None])
+    new = new._replace(**jax.tree.map(mend, {name: new.arrays[name] for name in ("position", "energy", "gradient")}))
     return Change(cast_like(rescaled, kernel), new, size, finite.any())
 
 

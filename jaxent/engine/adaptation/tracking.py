@@ -5,6 +5,7 @@ it again, from the states of the last call. While the law stays the same, so doe
 """
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,7 @@ _TROUBLE = {True: 0.5, False: 0.1}
 """A lower acceptance is far below the aim of a kernel with gradients, and of one without."""
 _MOST_UNSTABLE = 8
 """Updates in a row that follow only because the last changed the kernel much. Heavy tails would never end them."""
+_MOST_SNAPSHOTS = 15
 _FEWEST_DRAWS = 32
 _DRAWS_A_COLUMN = 2
 """With fewer, the states of a call say too little about the widths, and about the coupling."""
@@ -86,11 +88,20 @@ def _restart(memory: Memory, stable: Flag) -> Memory:
     return cast_like(new, memory)
 
 
+def _draws_needed(kernel: Kernel) -> int:
+    matrix = getattr(getattr(kernel, "mass", None), "matrix", None)
+    return max(_FEWEST_DRAWS, 0 if matrix is None else _DRAWS_A_COLUMN * matrix.shape[1])
+
+
+def snapshots_to_track(kernel: Kernel, chains: int) -> int:
+    """The last states of each chain that `track` would like."""
+    return min(math.ceil(2 * _draws_needed(kernel) / chains), _MOST_SNAPSHOTS)
+
+
 def _is_short(window: Window) -> bool:
     """Whether it has too few states to tune the whole mass matrix."""
     snapshots, _, chains = window.positions.shape
-    matrix = getattr(getattr(window.walk.kernel, "mass", None), "matrix", None)
-    return snapshots * (chains - 1) < max(_FEWEST_DRAWS, 0 if matrix is None else _DRAWS_A_COLUMN * matrix.shape[1])
+    return snapshots * (chains - 1) < _draws_needed(window.walk.kernel)
 
 
 @reduction()

@@ -109,16 +109,15 @@ def follow_law(means: Means, target: Target, fn: Callable[[PyTree], PyTree], wal
 def _change_at(given: tuple[Kept, Means], moving: Moving, change: _Parameters) -> Means:
     """It is linear in the `change`, so reverse mode takes one pass, however many values and groups there are."""
     (positions, weights), means = given
-    states, size, chains = positions.shape
+    states, _, chains = positions.shape
     refuse_moving_jumps(functools.partial(_energy_and_values, moving), moving.vector, positions[0, :, 0])
-    every = jnp.moveaxis(positions, 0, 1).reshape(size, -1)
-    rows, changes = jax.jvp(lambda vector: _rows(moving, vector, every), (moving.vector,), (change,))
-    weight = jnp.ones_like(every[:1]) if weights is None else weights.reshape(1, -1)
-    deviations = jnp.where(weight > 0, rows[1:] - means.value[:, None], 0)
-    force = changes[:1] - jnp.sum(weight * changes[:1]) / weight.sum()
+    at_all = lambda vector: jax.vmap(functools.partial(_rows, moving, vector))(positions)
+    rows, changes = jax.jvp(at_all, (moving.vector,), (change,))
+    weight = jnp.ones_like(positions[:, :1]) if weights is None else weights[:, None]
+    deviations = jnp.where(weight > 0, rows[:, 1:] - means.value[None, :, None], 0)
+    force = changes[:, :1] - jnp.sum(weight * changes[:, :1]) / weight.sum()
     unbiased = states * chains / max(states * chains - 1, 1)
-    terms = weight * (changes[1:] - unbiased * deviations * force)
-    groups = group_means(*(part.reshape(-1, states, chains).sum(1) for part in (terms, weight)))
+    groups = group_means(jnp.sum(weight * (changes[:, 1:] - unbiased * deviations * force), axis=0), weight.sum(0))
     return Means(groups.mean(0), groups)
 
 

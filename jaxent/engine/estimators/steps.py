@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jax import Array
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxent._base.checks import is_traced
 from jaxent._base.compiling import compiled, is_eager, rule
@@ -24,7 +25,7 @@ from jaxent._base.sharding import distribute
 from jaxent._base.traces import operations
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.resuming import SMALL_CHANGE, take_change
-from jaxent.engine.adaptation.tracking import note_change, track
+from jaxent.engine.adaptation.tracking import note_change, snapshots_to_track, track
 from jaxent.engine.adaptation.warmup import WarmUpResult, discard_more
 from jaxent.engine.arguments import Call
 from jaxent.engine.diagnostics.report import Ending, Trace
@@ -35,12 +36,10 @@ from jaxent.engine.estimators.score import Kept, follow_law, follow_states
 from jaxent.engine.persistent import Memory, State, Tuning, make_state, with_key
 from jaxent.engine.state import Chains, Info
 from jaxent.engine.targets.target import Target
-from jaxent.engine.window import Recorder, Stretch, Summand, Sums, Walk, Window, block_length
+from jaxent.engine.window import Recorder, Stretch, Summand, Sums, Walk, Window, block_length, keep_and_sum, weights
 
 _AT_ONCE = 100
 """Transitions between two chances to tune the kernel and to show progress."""
-_SNAPSHOTS = 5
-"""The last states of those, from which it is tuned."""
 
 
 class _Stepping(NamedTuple):
@@ -141,12 +140,22 @@ def _stretch(
     method, kernel, tuner = old.tuning
     chains = distribute(old.chains, target.mesh, old.chains.count)
     change = take_change(tuner, kernel, chains, *evaluate_at(target, chains.position))
-    recorder = Recorder(True, True, None if only_last else summand)
-    slots = min(count, recorder.slots(kernel, chains.position.size))
-    window = recorder.run(target, Walk.start(change.kernel, change.chains), Stretch(count), slots, slots)
-    walk, sums, summed = window.walk, window.sums, slice(-1 if only_last else 0, None)
-    if sums is None:
-        sums = Sums.empty(len(summand), chains.count, chains.position.dtype).add(summand, target, walk)
+    walk = Walk.start(change.kernel, change.chains)
+    is_kept = only_last or count <= Recorder().slots(kernel, chains.position.size)
+    slots = count if is_kept and not only_last else 1
+    snapshots = min(count, snapshots_to_track(kernel, chains.count))
+
+    def look(walk: Walk) -> list[PyTree[Array]]:
+        tuned = (walk.chains.position, walk.chains.energy, walk.chains.gradient) if snapshots > 1 else None
+        return [Kept(walk.chains.position, weights(target, walk)) if slots > 1 else None, tuned]
+
+    walk, (kept, tuned), sums = keep_and_sum(
+        target, walk, Stretch(count), look, (slots, snapshots), None if is_kept else summand
+    )
+    stacked = lambda tree: jax.tree.map(lambda leaf: leaf[None], tree)
+    kept = kept or stacked(Kept(walk.chains.position, weights(target, walk)))
+    tuned = tuned or stacked((walk.chains.position, walk.chains.energy, walk.chains.gradient))
+    sums = sums or Sums.of(summand, target, *kept)
     states = jnp.int32(1 if only_last else count)
     totals, moments = merge(old.totals, sums, walk, old.progress.kept, states, superchain=1, mesh=target.mesh)
     before, ending = old.progress.moments.ending, moments.ending
@@ -162,10 +171,7 @@ def _stretch(
         old.lag + count * (memory.lag if only_last else lag),
         old.is_finite & change.is_finite,
     )
-    positions, energies, gradients = (part[-_SNAPSHOTS:] for part in window[1:4])
-    last = Window(walk, positions, energies, gradients, None, None)
-    assert window.notes is not None
-    return new, last, jax.tree.map(lambda part: part[summed], Kept(window.positions, window.notes.weight))
+    return new, Window(walk, tuned[0], tuned[1], tuned[2], None, None), kept
 
 
 @rule("steps", "stretches")
