@@ -48,7 +48,9 @@ nav:
       - tutorial.md
   - Sampling:
       - engine.md
+      - chains.md
       - statisticians.md
+      - networks.md
       - gradients.md
       - devices.md
   - Building laws:
