@@ -1,11 +1,11 @@
 """`python -m benchmarks.training`: training loops through `expect(steps=)`, beside persistent BlackJAX chains.
 
-Both sides take the same Adam steps from the same start, with 256 chains and one transition a step. A run has arrived
-once its exact loss is within a fiftieth of the way from the best loss to the first. The peer's step size and number of
-leapfrog steps are searched on other keys, and that search is not counted. jaxent's warm-up is.
+Both sides take the same Adam steps from the same start, with 256 chains. A run has arrived once its exact loss stays
+within a fiftieth of the way from the best loss to the first. The peer's step size and number of leapfrog steps are
+searched on another key, and that search is not counted. jaxent's warm-up is.
 """
 
-import itertools
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,13 +20,15 @@ from jax import Array
 
 import jaxent
 from benchmarks.engine.tables import print_header, print_row
-from benchmarks.tools import timed
+from benchmarks.tools import timed, warm_and_compile
 
 CHAINS = 256
 KEYS = 5
 NEARNESS = 0.02
 STEP_SIZES = (0.025, 0.05, 0.1, 0.2, 0.4, 0.8)
 LEAPFROGS = (1, 2, 4, 8)
+USUAL_LEAPFROGS = 4
+STEPS = (1, 2)
 Parameters = Any
 
 
@@ -91,18 +93,18 @@ PROBLEMS = {
 
 
 class Sampler(NamedTuple):
-    begin: Callable[[Array], tuple[Any, float]]
-    """The chains, and the gradients that they have cost."""
+    begin: Callable[[Array, float | None], tuple[Any, float]]
+    """From a key and any step size: the chains, and the gradients that they have cost."""
     mean_potential: Callable[[Parameters, Any, Array], tuple[Array, tuple[Any, Array]]]
 
 
-def ours(problem: Problem) -> Sampler:
+def ours(problem: Problem, steps: int) -> Sampler:
     def estimate(parameters: Parameters, init: Any, key: Array) -> jaxent.Estimate:
         fixed = jax.lax.stop_gradient(parameters)
         functions = lambda x: problem.potential(x, parameters), lambda x: problem.potential(x, fixed)
-        return jaxent.expect(*functions, init, key=key, chains=CHAINS, steps=1)
+        return jaxent.expect(*functions, init, key=key, steps=steps)
 
-    def begin(key: Array) -> tuple[Any, float]:
+    def begin(key: Array, _: float | None) -> tuple[Any, float]:
         run = jaxent.sample(
             problem.potential, jnp.zeros(problem.size), key=key, args=(problem.start,), chains=CHAINS, draws=1
         )
@@ -125,43 +127,50 @@ def peer(problem: Problem, leapfrogs: int) -> Sampler:
         mean = jax.vmap(problem.potential, (0, None))(points, parameters).mean()
         return mean, ((points, step), jnp.float32(CHAINS * (leapfrogs + 1)))
 
-    return Sampler(lambda key: ((jax.random.normal(key, (CHAINS, problem.size)), None), 0.0), mean_potential)
-
-
-def with_step(sampler: Sampler, step: float) -> Sampler:
-    return sampler._replace(begin=lambda key: ((sampler.begin(key)[0][0], jnp.float32(step)), 0.0))
+    return Sampler(
+        lambda key, step: ((jax.random.normal(key, (CHAINS, problem.size)), jnp.float32(step)), 0.0), mean_potential
+    )
 
 
 class Path(NamedTuple):
     losses: np.ndarray
     gradients: np.ndarray
-    seconds: np.ndarray
-    """The last two are totals up to each step."""
+    """The total up to each step."""
+    warm_up: float
+    each: float
+    """The seconds before the first step, and those of each."""
 
 
-def trainer(problem: Problem, sampler: Sampler) -> Callable[[Sampler, int], Path]:
-    adam, loss = optax.adam(problem.rate), jax.jit(problem.loss)
+class Trainer:
+    def __init__(self, problem: Problem, sampler: Sampler) -> None:
+        self.problem, self.sampler, self.adam = problem, sampler, optax.adam(problem.rate)
+        self.loop = jax.jit(lambda carry: jax.lax.scan(lambda carry, _: self.step(carry), carry, length=problem.length))
+        self.losses = jax.jit(lambda path: jax.lax.map(problem.loss, jax.tree.map(lambda leaf: leaf[4::5], path)))
 
-    @jax.jit
-    def step(parameters: Parameters, moments: Any, chains: Any, key: Array) -> tuple:
+    def step(self, carry: tuple) -> tuple[tuple, tuple[Parameters, Array]]:
+        parameters, moments, chains, key = carry
         key, own = jax.random.split(key)
-        slope, (chains, cost) = jax.grad(sampler.mean_potential, has_aux=True)(parameters, chains, own)
-        slope = jax.tree.map(lambda a, b: a + problem.sign * b, jax.grad(problem.data_term)(parameters), slope)
-        change, moments = adam.update(slope, moments)
-        return (optax.apply_updates(parameters, change), moments, chains, key), cost
+        slope, (chains, cost) = jax.grad(self.sampler.mean_potential, has_aux=True)(parameters, chains, own)
+        data = jax.grad(self.problem.data_term)(parameters)
+        change, moments = self.adam.update(jax.tree.map(lambda a, b: a + self.problem.sign * b, data, slope), moments)
+        parameters = optax.apply_updates(parameters, change)
+        return (parameters, moments, chains, key), (parameters, cost)
 
-    def train(sampler: Sampler, seed: int) -> Path:
-        (chains, spent), first = timed(sampler.begin, jax.random.key(seed))
-        carry = problem.start, adam.init(problem.start), chains, jax.random.key(1000 + seed)
-        rows = []
-        for _ in range(problem.length):
-            (carry, cost), seconds = timed(step, *carry)
-            rows.append((carry[0], cost, seconds))
-        path, costs, times = zip(*rows, strict=True)
-        losses = np.repeat([float(loss(parameters)) for parameters in path[4::5]], 5)
-        return Path(losses, spent + np.cumsum(costs), first + np.cumsum(times))
+    def first(self, chains: Any, seed: int) -> tuple:
+        return self.problem.start, self.adam.init(self.problem.start), chains, jax.random.key(1000 + seed)
 
-    return train
+    def train(self, seed: int, step: float | None) -> Path:
+        (chains, spent), warm_up = timed(self.sampler.begin, jax.random.key(seed), step)
+        (_, (path, costs)), seconds = timed(self.loop, self.first(chains, seed))
+        losses = np.repeat(np.asarray(self.losses(path)), 5)
+        return Path(losses, spent + np.cumsum(np.asarray(costs)), warm_up, seconds / self.problem.length)
+
+    def from_python(self, step: float | None) -> float:
+        """The seconds of each step, if Python calls them one by one."""
+        one = jax.jit(lambda carry: self.step(carry)[0])
+        first = self.first(self.sampler.begin(jax.random.key(0), step)[0], 0)
+        loop = lambda: functools.reduce(lambda carry, _: one(carry), range(100), first)
+        return warm_and_compile(loop, 3)[1] / 100
 
 
 def arrival(path: Path, goal: float) -> tuple[float, float, float]:
@@ -169,61 +178,40 @@ def arrival(path: Path, goal: float) -> tuple[float, float, float]:
     above = np.flatnonzero(~(path.losses < goal))
     if (index := above.max(initial=-1) + 5) >= len(path.losses):
         return np.inf, np.inf, np.inf
-    return index + 1, path.gradients[index], path.seconds[index]
+    return index + 1, path.gradients[index], (index + 1) * path.each
 
 
 def race(name: str, problem: Problem) -> None:
-    own = ours(problem)
-    train = trainer(problem, own)
-    cold = {"jaxent": train(own, KEYS).seconds[0]}
-    runs = {"jaxent": [train(own, seed) for seed in range(KEYS)]}
-    peers = {count: (sampler := peer(problem, count), trainer(problem, sampler)) for count in LEAPFROGS}
-    run_peer = lambda count, step, seed: peers[count][1](with_step(peers[count][0], step), seed)
-    trials = {setting: run_peer(*setting, KEYS) for setting in itertools.product(LEAPFROGS, STEP_SIZES)}
-    best = np.nanmin([np.mean(path.losses[-50:]) for path in (*trials.values(), *runs["jaxent"])])
+    own = {steps: Trainer(problem, ours(problem, steps)) for steps in STEPS}
+    peers = {count: Trainer(problem, peer(problem, count)) for count in LEAPFROGS}
+    cold = {}
+    for trainer in (own[2], own[1], *peers.values()):
+        first = trainer.train(KEYS, STEP_SIZES[0])
+        cold[trainer] = first.warm_up + first.each * problem.length
+    trials = {(count, step): peers[count].train(KEYS, step) for count in LEAPFROGS for step in STEP_SIZES}
+    best = np.nanmin([np.mean(path.losses[-50:]) for path in trials.values()])
     goal = best + NEARNESS * (float(problem.loss(problem.start)) - best)
-    arrivals = {setting: arrival(path, goal)[1] for setting, path in trials.items()}
-    by_hand = min((setting for setting in trials if setting[0] == 4), key=arrivals.__getitem__)
-    for label, setting in {"step searched": by_hand, "both searched": min(trials, key=arrivals.__getitem__)}.items():
-        label = f"BlackJAX, {label}: {setting[0]} × {setting[1]}"
-        cold[label] = trials[setting[0], STEP_SIZES[0]].seconds[0]
-        runs[label] = [run_peer(*setting, seed) for seed in range(KEYS)]
-    for label, paths in runs.items():
-        steps, gradients, seconds = np.median([arrival(path, goal) for path in paths], axis=0)
-        excess = np.median([np.mean(path.losses[-50:]) for path in paths]) - best
-        each = np.median([np.diff(path.seconds) for path in paths])
-        print_row(
-            [
-                name,
-                label,
-                f"{steps:.0f}",
-                f"{gradients:,.0f}",
-                f"{seconds:.3f}",
-                f"{1e3 * each:.2f}",
-                f"{cold[label]:.1f}",
-                f"{excess:.3f}",
-            ]
-        )
+    costs = {setting: arrival(path, goal)[1] for setting, path in trials.items()}
     print(
-        f"{name}: {np.isfinite(list(arrivals.values())).sum()} of {len(trials)} settings of the peer arrive",
-        file=sys.stderr,
+        f"{name}: {np.isfinite([*costs.values()]).sum()} of {len(costs)} settings of the peer arrive", file=sys.stderr
     )
+    by_hand = min((setting for setting in costs if setting[0] == USUAL_LEAPFROGS), key=costs.__getitem__)
+    rows: dict[str, tuple[Trainer, float | None]] = {f"jaxent, `steps={steps}`": (own[steps], None) for steps in STEPS}
+    for count, step in (by_hand, min(costs, key=costs.__getitem__)):
+        rows[f"BlackJAX, {count} × {step}"] = peers[count], step
+    for label, (trainer, step) in rows.items():
+        paths = [trainer.train(seed, step) for seed in range(KEYS)]
+        steps, gradients, seconds = np.median([arrival(path, goal) for path in paths], axis=0)
+        warm_up, each = np.median([path[2:] for path in paths], axis=0)
+        excess = np.median([np.mean(path.losses[-50:]) for path in paths]) - best
+        cells = [f"{steps:.0f}", f"{gradients:,.0f}", f"{1e3 * warm_up:.0f} + {1e3 * seconds:.0f}"]
+        speeds = f"{1e3 * each:.2f}, {1e3 * trainer.from_python(step):.2f}"
+        print_row([name, label, *cells, speeds, f"{cold[trainer]:.1f}", f"{excess:.2f}"])
 
 
 def main() -> None:
-    print_header(
-        "Training loops",
-        [
-            "problem",
-            "sampler",
-            "steps",
-            "gradients",
-            "seconds",
-            "ms a step",
-            "first step, s",
-            "last loss over the best",
-        ],
-    )
+    columns = ["steps", "gradients", "ms: warm-up + loop", "ms a step: in a scan, from Python", "cold, s", "last loss"]
+    print_header("Training loops", ["problem", "sampler", *columns])
     for name, make in PROBLEMS.items():
         if all(word in name for word in sys.argv[1:]):
             race(name, make())

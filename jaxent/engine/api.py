@@ -186,7 +186,8 @@ def expect(
         method: the integrator. The default is `Adjusted()`, which is tuned and exact in law.
         warmup: transitions to discard after any tuning.
         steps: take exactly so many transitions, and test no tolerance. From a `state` there is no warm-up, and the
-            tuning follows the potential from call to call.
+            tuning follows the potential from call to call. If the chains lag far behind it, or had never settled, the
+            report says so, but there is no warning.
         starts: one starting point for each chain, as in `sample`.
         max_gradients: a limit on the gradients of all chains together, as in `sample`.
         devices: "all", or a list from `jax.devices()`, over which the chains are spread.
@@ -235,7 +236,9 @@ def expect(
     with checkpointing(checkpoint, (call, question, key, chains, steps)):
         if steps is not None:
             estimate = take_steps(question, target, call, key, chains, steps, progress)
-            return deliver(estimate, estimate.report if throw else estimate.report._without("lag"), throw=throw)
+            return deliver(
+                estimate, estimate.report if throw else estimate.report._without("lag", "unsettled"), throw=throw
+            )
         allowance = call.share(chains, USUAL_DRAWS)[0]
         warm = call.warm_up(key, chains, allowance, question.recorder(call.target), progress)
         left = call.budget.transitions_left(warm.result.evaluations, chains, allowance)

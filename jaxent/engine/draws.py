@@ -261,6 +261,7 @@ def _judge(
         thin=thin,
         kept=xp.asarray(length, jnp.int32),
         trace=trace,
+        subject="x",
         drift=drift.max() > _DRIFT_LIMIT + math.sqrt(2 * math.log(drift.size + 1)),
         **faults,
     )

@@ -166,7 +166,7 @@ def target_of(state: State, potential: Law | object, args: tuple, support: PyTre
         old, new = next((pair for pair in zip(frame.parts, parts, strict=False) if pair[0] != pair[1]), (state, parts))
         raise InputError(
             f"The state is of another shape or support. It has {old}, and this call has {new}. Pass the `support` "
-            f"that it was made with, or start from an `init`. {'' if frame.is_latent else _START_ANEW}"
+            f"that it was made with, or start from an `init`. {'' if frame.support is None else _START_ANEW}"
         )
     target = dataclasses.replace(target, has_free_start=False)
     if frame.support is None or (support is None and not isinstance(potential, Law)):

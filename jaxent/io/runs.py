@@ -19,7 +19,7 @@ from jaxent.engine.persistent import Frame, State, Tuning, target_of
 from jaxent.engine.run import Run
 from jaxent.engine.state import Chains
 from jaxent.engine.targets.numpyro import Posterior
-from jaxent.engine.targets.space import Held
+from jaxent.engine.targets.space import Held, make_space
 from jaxent.io.trees import Handed, Parts, encode
 
 _STATISTICS = ("potential_energy", "kinetic_energy", "divergences", "weights")
@@ -57,7 +57,7 @@ def state_parts(state: State) -> Parts:
     return {
         "init": None if _is_storable(frame.origin) else Handed("init"),
         "origin": _by_name(frame.origin),
-        "support": frame.support if _is_storable(frame.support) else None,
+        "support": frame.support if _is_storable(frame.support) else Handed("support", False),
         "leaves": frame.parts,
         "latent": frame.is_latent,
         "chains": {name: getattr(state._chains, name) for name in _CHAINS},
@@ -70,10 +70,13 @@ def build_state(**parts: Any) -> State:
     origin, held = parts["origin"], Held()
     if parts["init"] is not None:
         like, held = Held.split(parts["init"])
-        if sorted(leaf_names(like, "x")) != sorted(origin) or _is_storable(like):
-            raise InputError(f"`init` is not like the point that was saved, whose leaves are {', '.join(origin)}.")
+        given, shapes = (jax.tree.map(np.shape, tree) for tree in (_by_name(like), origin))
+        if _is_storable(like) or given != shapes:
+            raise InputError(f"`init` is not like the point that was saved, whose leaves have the shapes {shapes}.")
         origin = _like(origin, like)
-    frame = Frame(origin, parts["support"], held, parts["leaves"], parts["latent"])
+    frame = Frame(origin, None, held, parts["leaves"], parts["latent"])
+    if parts["support"] is not None and parts["support"] is not False:
+        frame = dataclasses.replace(frame, support=Frame.of(make_space(origin, parts["support"])).support)
     return State(frame, Chains(**parts["chains"]), parts["tuning"] and Tuning(*parts["tuning"]), parts["memory"])
 
 

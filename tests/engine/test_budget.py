@@ -95,14 +95,16 @@ def test_a_modest_budget_gives_a_small_sound_run(key):
 
 
 def test_a_budget_that_runs_out_says_so_and_its_advice_works(key):
-    with pytest.warns(jaxent.ConvergenceWarning, match="`max_gradients` ran out") as heard:
+    with pytest.warns(jaxent.ConvergenceWarning, match="`max_gradients` was too small") as heard:
         run = jaxent.sample(double_well, 0.0, key=key, max_gradients=100_000)
     assert "Tempered" not in str(heard[0].message)
+    stepped = jaxent.expect(jnp.square, double_well, run.state, key=key, steps=3).report
+    assert not stepped.converged and "had not settled" in stepped.advice[-1]
     assert_chain_mean(jaxent.sample(double_well, run.state, key=key, max_gradients=10**8).draws > 0, 0.5)
 
 
 def test_draws_that_do_not_fit_are_cut_with_a_warning(key):
-    with pytest.warns(jaxent.ConvergenceWarning, match="`max_gradients` ran out"):
+    with pytest.warns(jaxent.ConvergenceWarning, match="`max_gradients` was too small"):
         run = jaxent.sample(lambda x: x**2 / 2, 0.0, key=key, chains=64, draws=10**6, max_gradients=200_000)
     assert 500 < run.draws.shape[1] < 800
     assert_chain_mean(run.draws**2, 1)
@@ -138,6 +140,12 @@ def test_going_on_from_a_run_that_gave_up_masters_a_slower_law(key):
             run = jaxent.sample(double_well, run.state, key=key, args=(8.0,))
     assert run.report.converged
     assert_chain_mean(run.draws > 0, 0.5)
+
+
+def test_a_budget_makes_a_run_that_gave_up_persist(key):
+    with pytest.warns(jaxent.ConvergenceWarning, match="may spend all of it"):
+        run = jaxent.sample(double_well, 0.0, key=key, args=(8.0,), chains=256)
+    assert_chain_mean(jaxent.sample(double_well, run.state, key=key, args=(8.0,), max_gradients=10**9).draws > 0, 0.5)
 
 
 def test_a_long_run_says_what_it_is_doing_in_a_log(key, capsys):

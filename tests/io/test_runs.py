@@ -72,8 +72,9 @@ def test_a_network_is_handed_in_again(tmp_path, key):
     run = jaxent.sample(prior, network, key=key, chains=64, draws=20)
     with pytest.raises(jaxent.InputError, match="init="):
         round_trip(run, tmp_path)
-    with pytest.raises(jaxent.InputError, match="not like the point"):
-        round_trip(run, tmp_path, init=eqx.nn.Linear(1, 1, key=key))
+    for other in (eqx.nn.Linear(1, 1, key=key), eqx.nn.MLP(1, 1, 3, 1, key=key)):
+        with pytest.raises(jaxent.InputError, match="not like the point"):
+            round_trip(run, tmp_path, init=other)
     loaded = round_trip(run, tmp_path, init=network)
     assert eqx.tree_equal(loaded.draws, run.draws)
     pd.testing.assert_frame_equal(loaded.summary(), run.summary())
@@ -86,6 +87,8 @@ def test_functions_that_a_file_cannot_hold_are_asked_for(tmp_path, key):
     with pytest.raises(jaxent.InputError, match="Region"):
         jaxent.sample(flat, state, key=key)
     assert_chain_mean(jaxent.sample(flat, state, key=key, support=disc).draws ** 2, 1 / 4)
+    handed = jaxent.load(tmp_path / "result.jaxent", support=disc).state
+    assert_chain_mean(jaxent.sample(flat, handed, key=key).draws ** 2, 1 / 4)
     method = jaxent.Gibbs(lambda key, x: jax.random.normal(key))
     state = round_trip(jaxent.sample(None, 0.0, key=key, method=method, chains=64), tmp_path).state
     with pytest.raises(jaxent.InputError, match="`method=` again"):

@@ -164,6 +164,7 @@ def _plan(memory: Memory, change: Scalar, widest: Scalar, *, evaluations: int, s
     # A law that is the same but was not mastered needs longer windows. Another first needs its kernel tuned.
     spacing = xp.minimum(xp.where(has_changed, time / 2, memory.spacing.astype(jnp.float32)), widest)
     trial = FAIR_TRIAL + _FURTHER_WINDOWS * spacing * snapshots(size, chains) * evaluations
+    trial = xp.where(~memory.settled & (widest < xp.inf), xp.inf, trial)  # The user has seen it fail, and insists.
     is_near, is_far = memory.settled & ~has_changed, lag > _FAR * math.sqrt(size)
     return _Plan(is_near, has_changed, is_far, lag, result, spacing.astype(jnp.int32), trial)
 
@@ -177,7 +178,10 @@ def _time_to_forget(lag: Scalar, relaxation_time: Scalar, chains: int) -> Count:
 def _after_windows(result: WarmUpResult, taking_up: WarmUpResult, lag: Scalar) -> WarmUpResult:
     """Each chain counts as its own superchain, as it must where no windows were needed."""
     burn_in = xp.maximum(
-        result.burn_in, _time_to_forget(xp.minimum(lag, _UNSEEN_LAG), result.relaxation_time, result.chains)
+        result.burn_in,
+        _time_to_forget(
+            xp.where(result.settled, xp.minimum(lag, _UNSEEN_LAG), 0), result.relaxation_time, result.chains
+        ),
     )
     counts: dict[str, Any] = {"burn_in": burn_in, "transitions": result.transitions - result.burn_in + burn_in}
     return dataclasses.replace(result, evaluations=result.evaluations + taking_up.evaluations, superchain=1, **counts)

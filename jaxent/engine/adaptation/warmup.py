@@ -290,14 +290,15 @@ def _conclude(
     burn_in = xp.ceil(xp.maximum(_parting_time(time, copies=superchain), tuner.burn_in(kernel, clock, time))).astype(
         jnp.int32
     )
+    exhausted = schedule.exhausted | (not is_reliable)
     return WarmUpResult(
         valid=findings.all(),
         settled=schedule.settled & is_reliable,
         ready=schedule.ready,
-        exhausted=schedule.exhausted | (not is_reliable),
+        exhausted=exhausted,
         causes=schedule.causes,
         replaced=schedule.replaced,
-        relaxation_time=time,
+        relaxation_time=xp.where(exhausted, schedule.relaxation_time, time),  # The rest of a budget is put to use.
         spacing=schedule.spacing,
         burn_in=burn_in,
         transitions=clock + burn_in,

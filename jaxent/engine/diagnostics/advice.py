@@ -28,8 +28,10 @@ _PLAIN = {
     "declare it with `support=`. If it is an overflow, use a stable form such as `jnp.logaddexp`.",
     "weights": "Almost all the weight rests on a few draws. Use a narrower smoothing, or the support itself.",
     "values": "`fn` returned NaN or infinity for some draws.",
-    "budget": f"`max_gradients` ran out before the run was done. Raise it. {_GO_ON}",
+    "budget": f"`max_gradients` was too small to finish the warm-up, or to keep all draws. Raise it. {_GO_ON}",
     "lag": "The law has moved faster than these `steps` can follow. Take more, or leave `steps` out for one call.",
+    "unsettled": "The chains of this state had not settled, so they may share a bias that no error shows. To let them "
+    "settle, leave `steps` out for one call.",
     "tolerance": "The tolerance was not met within `max_steps` or `max_gradients`. Raise those or `chains`, or loosen "
     "`rtol` or `atol`. An event that was never seen, or a function with infinite variance, never meets it.",
     "interrupted": "The run was interrupted. What had been finished is kept.",
@@ -111,7 +113,7 @@ def _warm_up(
     causes: Causes, worst: Callable[[Float[np.ndarray, " n"], Bool[np.ndarray, " n"]], str], funnel: str
 ) -> str:
     correlation, drift = map(np.asarray, causes.suspects)
-    longer = f"It may only need more time. {_GO_ON} A `max_gradients` lets it spend that much."
+    longer = f"It may only need more time. {_GO_ON} With `max_gradients`, that call may spend all of it."
     if _drifts(causes).any():
         return (
             f"The chains were still drifting in {worst(drift, _drifts(causes))} when the warm-up ended. The density "

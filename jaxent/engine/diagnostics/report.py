@@ -97,11 +97,13 @@ class Report(BaseReport):
     chains: int = eqx.field(static=True)
     _exact: bool = eqx.field(static=True)
     _cost: str = eqx.field(static=True)
+    _subject: str = eqx.field(static=True, default="x")
+    """The name of what R-hat is about, if that is a lone array."""
 
     def _advice(self) -> list[str]:
         def disagreeing() -> list[str]:
             excess = np.nan_to_num(host_vector(self.rhat) - 1)
-            names = entry_names(self.rhat, "x", ", ")
+            names = entry_names(self.rhat, self._subject, ", ")
             count = np.sum(excess > max(excess.max() / 2, _LARGEST_SHARE_BETWEEN / 2))
             return [names[index] for index in np.argsort(-excess)[:count]]
 
@@ -115,9 +117,9 @@ class Report(BaseReport):
     def _is_bad_input(self) -> bool:
         return bool(np.any(self._faults["start"] | self._faults.get("state", False)))
 
-    def _without(self, fault: str) -> "Report":
-        """For a verdict in which that fault does not count."""
-        others = [found for name, found in self._faults.items() if name != fault]
+    def _without(self, *faults: str) -> "Report":
+        """For a verdict in which those faults do not count."""
+        others = [found for name, found in self._faults.items() if name not in faults]
         return dataclasses.replace(self, converged=_is_sound(others))
 
     def _headline(self) -> str:
@@ -145,7 +147,7 @@ class Report(BaseReport):
             remarks.append("The effective sample is small. Ask for more draws before you trust a mean.")
         if self.replaced:
             remarks.append(
-                f"The warm-up replaced {int(self.replaced):,} chains, stranded where the law has next to no mass."
+                f"The warm-up replaced a chain {int(self.replaced):,} times, where the law has next to no mass."
             )
         if not self._exact:
             remarks.append(
@@ -205,6 +207,7 @@ def make_report(
     thin: Count,
     kept: Count,
     trace: Trace,
+    subject: str,
     **faults: Flag,
 ) -> Report:
     """Judge a run. `faults` are those that only the caller can see."""
@@ -251,4 +254,5 @@ def make_report(
         chains=chains,
         _exact=kernel.is_exact,
         _cost=kernel.evaluates,
+        _subject=subject,
     )

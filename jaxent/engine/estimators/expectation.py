@@ -48,8 +48,9 @@ class Estimate(eqx.Module):
         value: the estimate, as a pytree like the function's result.
         stderr: the standard error of each entry.
         report: the diagnostics and the verdict.
-        replicates: the means of 16 independent groups of chains, as a pytree like `value` with that leading axis. They
-            differentiate, so their derivatives' standard deviation over √16 is the standard error of the derivative.
+        replicates: the means of 16 independent groups of chains, or of each of fewer chains, as a pytree like `value`
+            with that leading axis. They differentiate. The standard deviation of their derivatives, over the root of
+            their number, is the standard error of the value's derivative.
         state: the chains with their tuning, to pass to the next call in place of `init`. A fitted model's own `expect`
             gives None, since the model keeps its chains.
     """

@@ -293,7 +293,7 @@ def _judge(goal: Goal, old: Progress, moments: Moments) -> Progress:
     nearness = xp.min(xp.where(constant, xp.inf, needed / stderr)).astype(jnp.float32) ** 2
     # Where the error does not say how much is missing, the run doubles.
     missing = kept.astype(jnp.float32) * xp.where(nearness < 1, 1 / nearness - 1, 1)
-    hopeless = ~goal.warm.settled & (kept >= _STATES_OF_A_FAILURE)
+    hopeless = ~goal.warm.settled & ~goal.warm.exhausted & (kept >= _STATES_OF_A_FAILURE)
     done = met | (kept >= goal.most_states) | xp.any(~xp.isfinite(variance)) | hopeless
     fraction = xp.maximum(kept.astype(jnp.float32) / goal.most_states.astype(jnp.float32), xp.fmin(nearness, 1))
 
@@ -337,6 +337,7 @@ def close_sums(
         thin=spacing,
         kept=progress.kept,
         trace=progress.trace,
+        subject="value",
         values=broken,
         weights=~has_weight,
         tolerance=~progress.met & ~broken & warm.settled & ~warm.exhausted & (not interrupted),

@@ -80,6 +80,7 @@ def take_steps(
     warm, spacing, found, faults = _conclude(
         warm, end.progress, end.lag, end.is_finite, steps=steps, stretches=stretches
     )
+    faults["unsettled"] = hp.bool_(False) if call.state is None else _is_unsettled(state._memory)
     stderr, report = close_sums(warm, spacing, found, kernel, faults, summand=summand, target=fixed, interrupted=False)
     means = means_of(found.moments)
     if is_traced((target, question.fn)):
@@ -112,6 +113,11 @@ def _begin(
     result, burn_in = _split_off(warm.result, call.budget.transitions_left(warm.result.evaluations, chains, allowance))
     warm = discard_more(warm._replace(result=result), burn_in, progress)
     return make_state(call.frame, call.method, warm, warm.walk.chains, None), warm.result
+
+
+@rule()
+def _is_unsettled(memory: Memory) -> Flag:
+    return ~memory.settled
 
 
 @rule("size", "chains")
