@@ -66,6 +66,26 @@ def energy_model(size: int, width: int, scale: float) -> Problem:
     return Problem(energy, data_term, -1.0, loss, start, size, 0.02, 300)
 
 
+def independent_components(size: int, scale: float) -> Problem:
+    """A learnt linear map, and one network for each of its outputs. Quadrature gives the normaliser."""
+    keys = jax.random.split(jax.random.key(size), 3)
+    mixing = scale * (jnp.eye(size) + jax.random.normal(keys[0], (size, size)) * 0.5 / size**0.5)
+    data = jax.random.gumbel(keys[1], (2000, size)) @ mixing
+    network, rest = eqx.partition(eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=keys[2]), eqx.is_array)
+    component = lambda z, parameters: z**2 / 2 + eqx.combine(parameters["network"], rest)(z)
+    matrix = lambda parameters: jnp.exp(-parameters["log width"]) * parameters["unmixing"]
+    components = jax.vmap(component, (0, None))
+    energy = lambda x, parameters: components(x @ matrix(parameters), parameters).sum()
+    data_term = lambda parameters: jax.vmap(energy, (0, None))(data, parameters).mean()
+
+    def loss(parameters: Parameters) -> Array:
+        one = jax.nn.logsumexp(-components(jnp.linspace(-15, 15, 3001), parameters))
+        return data_term(parameters) + size * one - jnp.linalg.slogdet(matrix(parameters))[1]
+
+    start = {"unmixing": jnp.eye(size), "log width": jnp.zeros(()), "network": network}
+    return Problem(energy, data_term, -1.0, loss, start, size, 0.02, 300)
+
+
 def marginal_likelihood(groups: int, spread: float) -> Problem:
     """Poisson counts with a normal effect for each group. Quadrature gives the likelihood."""
     random = np.random.default_rng(groups)
@@ -86,7 +106,7 @@ def marginal_likelihood(groups: int, spread: float) -> Problem:
 
 PROBLEMS = {
     "energy model, 10 coordinates": lambda: energy_model(10, 16, 0.7),
-    "energy model, 30 coordinates that narrow tenfold": lambda: energy_model(30, 64, 0.08),
+    "energy model, 20 coordinates that narrow 30-fold": lambda: independent_components(20, 0.03),
     "marginal likelihood, 100 effects": lambda: marginal_likelihood(100, 0.5),
     "marginal likelihood, 1,000 effects": lambda: marginal_likelihood(1000, 0.1),
 }
