@@ -15,7 +15,7 @@ from jaxent._base.sharding import Devices, round_up
 from jaxent._base.types import FilePath
 from jaxent.engine.arguments import Potential, read_call
 from jaxent.engine.draws import Plan, check_room, fill, thinning
-from jaxent.engine.estimators.expectation import Estimate, answer, ask
+from jaxent.engine.estimators.expectation import MOST_STEPS, Estimate, answer, ask
 from jaxent.engine.estimators.pathwise import follow_paths, is_smooth
 from jaxent.engine.estimators.steps import take_steps
 from jaxent.engine.kernels.base import Method
@@ -148,7 +148,7 @@ def expect(
     args: tuple[object, ...] = (),
     rtol: PyTree = 1e-2,
     atol: PyTree = 0.0,
-    max_steps: int = 100_000,
+    max_steps: int | None = None,
     estimator: str = "ergodic",
     chains: int | None = None,
     support: PyTree = None,
@@ -178,7 +178,8 @@ def expect(
         args: further arguments of both `fn` and the potential.
         rtol: the relative tolerance: a number, or a pytree like `fn`'s result.
         atol: the absolute tolerance, likewise.
-        max_steps: the budget, in transitions of each chain after the warm-up.
+        max_steps: the budget, in transitions of each chain after the warm-up. By default it is 100,000, and a run that
+            is seen to need several times as many gives up early, unless it has `max_gradients`.
         estimator: "ergodic" averages along the chains (Soize 2008, eq. 53). "independent" evaluates `fn` only at
             independent states (eq. 55), which is better when `fn` costs much more than the potential.
         chains: the default suits the device and the cost of the potential.
@@ -223,6 +224,7 @@ def expect(
     if potential is None or isinstance(method, Langevin):
         method = refuse_gradients(method, _NO_LAW)
     call = call._replace(target=constant(target), method=constant(method))
+    max_steps = MOST_STEPS if max_steps is None and max_gradients is not None else max_steps
     question = ask(fn, target, args, rtol, atol, max_steps, estimator == "independent")
     size, outputs = target.space.size, len(question.summand)
     replicas = method.replicas(size)

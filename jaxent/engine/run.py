@@ -141,6 +141,16 @@ class Run(eqx.Module):
                 "with jax.tree.map(lambda leaf: leaf[0], runs)."
             )
 
+    def __getstate__(self) -> dict[str, object]:
+        """A traced potential cannot be pickled. So a run reaches another process as it would through a file."""
+        return vars(self) | {"_sequel": None, "_model": None}
+
+    def __copy__(self, _: object = None) -> "Run":
+        """It never changes."""
+        return self
+
+    __deepcopy__ = __copy__
+
     def __repr__(self) -> str:
         return f"Run with draws of shape {jax.tree.map(jnp.shape, self._arrays)}\n{self.report}"
 

@@ -98,7 +98,7 @@ class Model(Law):
         args: tuple[object, ...] = (),
         rtol: PyTree[float] = 1e-2,
         atol: PyTree[float] = 0.0,
-        max_steps: int = 100_000,
+        max_steps: int | None = None,
         progress: bool | None = None,
         throw: bool = False,
     ) -> Estimate:
@@ -110,7 +110,7 @@ class Model(Law):
             args: further arguments of `fn`.
             rtol: the relative standard error at which to stop.
             atol: the absolute standard error at which to stop.
-            max_steps: the budget, in transitions of each chain.
+            max_steps: the budget, in transitions of each chain, as in `jaxent.expect`.
             progress: whether to show a bar.
             throw: raise instead of warning if the estimate has not converged.
 

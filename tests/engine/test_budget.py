@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate
+from scipy import integrate, stats
 from statistics_ import assert_chain_mean, assert_within
 
 import jaxent
@@ -122,6 +122,21 @@ def test_a_hopeless_run_ends_within_ten_easy_ones(key):
     easy = jaxent.sample(lambda x: jnp.sum(x**4), jnp.zeros(10), key=key).report.gradients
     with pytest.warns(jaxent.ConvergenceWarning, match=r"`\.state`"):
         assert jaxent.sample(funnel, jnp.zeros(10), key=key).report.gradients < 10 * easy
+
+
+@pytest.mark.parametrize(("fn", "rtol"), [(jnp.square, 1e-5), (lambda x: x > 8, 1e-2)])
+def test_a_tolerance_that_is_out_of_reach_is_given_up_unless_there_is_a_budget(key, fn, rtol):
+    normal = lambda x: x**2 / 2
+    easy = jaxent.expect(jnp.square, normal, 0.0, key=key).report.gradients
+    with pytest.warns(jaxent.ConvergenceWarning, match="out of reach"):
+        assert jaxent.expect(fn, normal, 0.0, key=key, rtol=rtol).report.gradients < 20 * easy
+    with pytest.warns(jaxent.ConvergenceWarning, match="out of reach"):
+        assert jaxent.expect(fn, normal, 0.0, key=key, rtol=rtol, max_steps=10_000).report.kept == 10_000
+
+
+def test_a_tolerance_that_is_just_within_reach_is_met(key):
+    found = jaxent.expect(lambda x: x > 4.5, lambda x: x**2 / 2, 0.0, key=key, rtol=0.15)
+    assert_within(found.value, stats.norm.sf(4.5), found.stderr)
 
 
 def test_a_slow_law_gets_the_draws_that_are_enough(key):

@@ -1,5 +1,7 @@
 """Runs, estimates and states in files."""
 
+import copy
+import pickle
 import zipfile
 from typing import NamedTuple
 
@@ -47,6 +49,14 @@ def test_a_run_comes_back_whole_and_goes_on_as_it_would_have(tmp_path, key, meth
     assert all(name.endswith((".npy", ".json")) for name in zipfile.ZipFile(tmp_path / "result.jaxent").namelist())
     with pytest.raises(jaxent.InputError, match=r"run\.state"):
         loaded.extend(1)
+
+
+def test_a_result_can_be_sent_to_another_process(key):
+    run = jaxent.sample(potential, START, key=key, support=SUPPORT, chains=64, draws=20)
+    found = jaxent.expect(potential, potential, run.state, key=key)
+    sent = pickle.loads(pickle.dumps((run, found)))
+    assert_same((sent[0].draws, sent[0].state, sent[1]), (run.draws, run.state, found))
+    assert copy.deepcopy(run).extend(5).draws["b"].shape == (64, 25)
 
 
 class Pair(NamedTuple):

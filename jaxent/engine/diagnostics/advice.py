@@ -32,8 +32,9 @@ _PLAIN = {
     "lag": "The law has moved faster than these `steps` can follow. Take more, or leave `steps` out for one call.",
     "unsettled": "The chains of this state had not settled, so they may share a bias that no error shows. To let them "
     "settle, leave `steps` out for one call.",
-    "tolerance": "The tolerance was not met within `max_steps` or `max_gradients`. Raise those or `chains`, or loosen "
-    "`rtol` or `atol`. An event that was never seen, or a function with infinite variance, never meets it.",
+    "tolerance": "The tolerance was not met, and is out of reach of `max_steps` or `max_gradients`. Raise those or "
+    "`chains`, or loosen `rtol` or `atol`. An event that was never seen, or a function with infinite variance, never "
+    f"meets it. {_GO_ON}",
     "interrupted": "The run was interrupted. What had been finished is kept.",
 }
 _NAMED_CORRELATION = 0.7

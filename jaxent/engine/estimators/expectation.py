@@ -33,6 +33,8 @@ from jaxent.engine.targets.cost import cost_of
 from jaxent.engine.targets.target import Target
 from jaxent.engine.window import Recorder, Stretch, Summand, block_length
 
+MOST_STEPS = 100_000
+"""Transitions of each chain, unless the user says."""
 _FEWEST_STATES_FOR_A_DERIVATIVE = 32
 """Of each chain. A covariance is noisier than the mean whose tolerance ended the run."""
 _MOST_PRINTED = 8
@@ -98,13 +100,18 @@ def ask(
     args: tuple,
     rtol: PyTree,
     atol: PyTree,
-    max_steps: int,
+    max_steps: int | None,
     independent: bool = False,
 ) -> Question:
     frozen = freeze(target.space.held.around(fn), target.space.like, args, name="fn")
-    budget = hp.int32(min(check_count(max_steps, "max_steps"), _LARGEST_BUDGET))
+    budget = hp.int32(min(check_count(MOST_STEPS if max_steps is None else max_steps, "max_steps"), _LARGEST_BUDGET))
     _check_outputs(frozen)
-    limits = Limits(_check_tolerance(rtol, "rtol", frozen), _check_tolerance(atol, "atol", frozen), budget)
+    limits = Limits(
+        _check_tolerance(rtol, "rtol", frozen),
+        _check_tolerance(atol, "atol", frozen),
+        budget,
+        hp.bool_(max_steps is None),
+    )
     return Question(frozen, constant(limits), independent)
 
 

@@ -24,6 +24,7 @@ from jaxent._base.host import hp, xp
 from jaxent._base.sharding import distribute
 from jaxent._base.trees import flatten, pytree, unflatten
 from jaxent._base.types import Count, Flag, Scalar
+from jaxent.engine.adaptation.schedule import FAIR_TRIAL
 from jaxent.engine.adaptation.warmup import WarmUpResult
 from jaxent.engine.diagnostics.convergence import nested_rhat
 from jaxent.engine.diagnostics.report import TRACE_POINTS, Ending, Report, Trace, make_report
@@ -57,6 +58,8 @@ _FEW_CHAINS = 8
 """One chain may give this share of the squared error, plus the fair share of so many chains."""
 _STATES_OF_A_FAILURE = 8
 """After a warm-up that failed, these are enough for a value that cannot be trusted anyway."""
+_OUT_OF_REACH = 4
+"""Budgets. The need that is predicted from an early error may be too large, but hardly by this factor."""
 _ROUNDED_UP = 1.001
 """A factor that keeps a float32 power from falling just below the whole number that it equals."""
 
@@ -65,6 +68,8 @@ class Limits(NamedTuple):
     rtol: PyTree[Array]
     atol: PyTree[Array]
     max_steps: Count
+    may_give_up: Flag
+    """The user has named no budget."""
     affordable: Count = hp.int32(2**30)
     """Transitions, with those that the chains must still discard."""
 
@@ -77,6 +82,8 @@ class Goal:
     rtol: Float[Array, " outputs"]
     atol: Float[Array, " outputs"]
     most_states: Count
+    trial: Count
+    """The states from which a tolerance that is out of reach ends the run."""
     spacing: Count
     batches: tuple[Count, Count]
     """The fewest and the most states of each chain between two looks at the error."""
@@ -169,9 +176,9 @@ def open_sums(
     left = limits.affordable - whole_blocks(walk.kernel, burn_in)
     spacing = xp.minimum(spacing, left)
     most_states = xp.maximum(xp.minimum(limits.max_steps, left) // spacing // block, 1) * block
-    goal = Goal(
-        warm, for_each_output(limits.rtol), for_each_output(limits.atol), most_states, spacing, (fewest, most), block
-    )
+    trial = xp.where(limits.may_give_up, FAIR_TRIAL // walk.kernel.evaluations // spacing, most_states)
+    tolerances = for_each_output(limits.rtol), for_each_output(limits.atol)
+    goal = Goal(warm, *tolerances, most_states, trial, spacing, (fewest, most), block)
     totals, progress = no_sums(summand, walk, warm.chains)
     return goal, totals, progress._replace(batch=_batch(goal, progress.kept, progress.missing))
 
@@ -189,6 +196,7 @@ def no_sums(summand: Summand, walk: Walk, chains: int) -> tuple[Totals, Progress
 def _batch(goal: Goal, kept: Count, missing: Scalar) -> Count:
     fewest, most = goal.batches
     wanted = xp.fmin(missing, (_MOST_GROWTH * kept).astype(jnp.float32)).astype(jnp.int32)
+    wanted = xp.where(kept < goal.trial, xp.minimum(wanted, goal.trial - kept), wanted)
     batch = xp.minimum(xp.maximum(xp.minimum(wanted, most), fewest), goal.most_states - kept)
     return (batch + -batch % goal.block).astype(jnp.int32)
 
@@ -287,13 +295,19 @@ def _judge(goal: Goal, old: Progress, moments: Moments) -> Progress:
     constant = variance == 0
     # Where one chain gives much of the error, the variance may be infinite.
     met = xp.all(constant | ((stderr <= needed) & (largest_share < _LARGEST_SHARE + _FEW_CHAINS / chains)))
-    met &= ~xp.all(constant & (size == 0))  # An event that was never seen.
+    is_unseen = xp.all(constant & (size == 0))
+    met &= ~is_unseen
     if chains < _MANY_CHAINS:
         met &= kept * chains >= _FEWEST_BATCHES * goal.batches[0]
     nearness = xp.min(xp.where(constant, xp.inf, needed / stderr)).astype(jnp.float32) ** 2
     # Where the error does not say how much is missing, the run doubles.
     missing = kept.astype(jnp.float32) * xp.where(nearness < 1, 1 / nearness - 1, 1)
     hopeless = ~goal.warm.settled & ~goal.warm.exhausted & (kept >= _STATES_OF_A_FAILURE)
+    # An event that was never seen has a probability of at most 3 over the states so far, by the rule of three.
+    at_best = xp.where(is_unseen & xp.all(goal.atol == 0), 3 * goal.rtol.min().astype(jnp.float32) ** 2, nearness)
+    hopeless |= (kept >= goal.trial) & (
+        kept.astype(jnp.float32) > _OUT_OF_REACH * at_best * goal.most_states.astype(jnp.float32)
+    )
     done = met | (kept >= goal.most_states) | xp.any(~xp.isfinite(variance)) | hopeless
     fraction = xp.maximum(kept.astype(jnp.float32) / goal.most_states.astype(jnp.float32), xp.fmin(nearness, 1))
 
