@@ -7,6 +7,7 @@ searched on another key, and that search is not counted. jaxent's warm-up is.
 
 import functools
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ STEP_SIZES = (0.025, 0.05, 0.1, 0.2, 0.4, 0.8)
 LEAPFROGS = (1, 2, 4, 8)
 USUAL_LEAPFROGS = 4
 STEPS = (1, 2)
+WARM_UP_BUDGET = 20_000
 Parameters = Any
 
 
@@ -114,7 +116,7 @@ PROBLEMS = {
 
 class Sampler(NamedTuple):
     begin: Callable[[Array, float | None], tuple[Any, float]]
-    """From a key and any step size: the chains, and the gradients that they have cost."""
+    """From a key, and the peer's step size or our budget: the chains, and the gradients that they have cost."""
     mean_potential: Callable[[Parameters, Any, Array], tuple[Array, tuple[Any, Array]]]
 
 
@@ -124,9 +126,15 @@ def ours(problem: Problem, steps: int) -> Sampler:
         functions = lambda x: problem.potential(x, parameters), lambda x: problem.potential(x, fixed)
         return jaxent.expect(*functions, init, key=key, steps=steps)
 
-    def begin(key: Array, _: float | None) -> tuple[Any, float]:
+    def begin(key: Array, budget: float | None) -> tuple[Any, float]:
         run = jaxent.sample(
-            problem.potential, jnp.zeros(problem.size), key=key, args=(problem.start,), chains=CHAINS, draws=1
+            problem.potential,
+            jnp.zeros(problem.size),
+            key=key,
+            args=(problem.start,),
+            chains=CHAINS,
+            draws=1,
+            max_gradients=budget and int(budget),
         )
         return run.state, float(run.report.gradients)
 
@@ -206,7 +214,7 @@ def race(name: str, problem: Problem) -> None:
     peers = {count: Trainer(problem, peer(problem, count)) for count in LEAPFROGS}
     cold = {}
     for trainer in (own[2], own[1], *peers.values()):
-        first = trainer.train(KEYS, STEP_SIZES[0])
+        first = trainer.train(KEYS, None if trainer in own.values() else STEP_SIZES[0])
         cold[trainer] = first.warm_up + first.each * problem.length
     trials = {(count, step): peers[count].train(KEYS, step) for count in LEAPFROGS for step in STEP_SIZES}
     best = np.nanmin([np.mean(path.losses[-50:]) for path in trials.values()])
@@ -217,10 +225,12 @@ def race(name: str, problem: Problem) -> None:
     )
     by_hand = min((setting for setting in costs if setting[0] == USUAL_LEAPFROGS), key=costs.__getitem__)
     rows: dict[str, tuple[Trainer, float | None]] = {f"jaxent, `steps={steps}`": (own[steps], None) for steps in STEPS}
+    rows[f"jaxent, `steps=1`, warm-up within {WARM_UP_BUDGET:,}"] = own[1], WARM_UP_BUDGET
     for count, step in (by_hand, min(costs, key=costs.__getitem__)):
         rows[f"BlackJAX, {count} × {step}"] = peers[count], step
     for label, (trainer, step) in rows.items():
-        paths = [trainer.train(seed, step) for seed in range(KEYS)]
+        with warnings.catch_warnings(action="ignore", category=jaxent.ConvergenceWarning):  # The loss is the judge.
+            paths = [trainer.train(seed, step) for seed in range(KEYS)]
         steps, gradients, seconds = np.median([arrival(path, goal) for path in paths], axis=0)
         warm_up, each = np.median([path[2:] for path in paths], axis=0)
         excess = np.median([np.mean(path.losses[-50:]) for path in paths]) - best

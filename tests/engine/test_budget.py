@@ -44,7 +44,7 @@ def funnel(x):
     return x[0] ** 2 / 18 + jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2 + (len(x) - 1) * x[0] / 2
 
 
-def double_well(x, height=5.0):
+def double_well(x, height=4.5):
     return height * (x**2 - 1) ** 2
 
 
@@ -118,10 +118,13 @@ def test_a_budget_for_nothing_names_one_that_will_do(key):
         assert jaxent.sample(jnp.square, 0.0, key=key, max_gradients=least).report.gradients <= least
 
 
-def test_a_hopeless_run_ends_within_ten_easy_ones(key):
+def test_a_hopeless_run_ends_soon(key):
     easy = jaxent.sample(lambda x: jnp.sum(x**4), jnp.zeros(10), key=key).report.gradients
     with pytest.warns(jaxent.ConvergenceWarning, match=r"`\.state`"):
-        assert jaxent.sample(funnel, jnp.zeros(10), key=key).report.gradients < 10 * easy
+        reports = [jaxent.sample(funnel, jnp.zeros(10), key=own).report for own in jax.random.split(key, 15)]
+    # About one warm-up in ten settles, and only the draws then show that the neck is out of reach.
+    assert np.median([report.gradients for report in reports]) < 5 * easy
+    assert not any(report.converged for report in reports)
 
 
 @pytest.mark.parametrize(("fn", "rtol"), [(jnp.square, 1e-5), (lambda x: x > 8, 1e-2)])

@@ -57,14 +57,16 @@ def test_going_on_compiles_nothing(found, key, compilations):
 
 
 def test_a_key_that_is_used_again_gives_new_draws(key):
-    potential = lambda x: x**2 / 2
-    runs = [jaxent.sample(potential, 0.0, key=key, chains=256, draws=20)]
-    for _ in range(2):
-        runs.append(jaxent.sample(potential, runs[-1].state, key=key, draws=20))
-    np.testing.assert_array_equal(runs[0].state.points, runs[0].draws[:, -1])
-    np.testing.assert_array_equal((longer := runs[0].extend(7)).state.points, longer.draws[:, -1])
-    for before, after in zip(runs, runs[1:], strict=False):  # noqa: RUF007
-        assert_chain_mean(before.draws * after.draws, 0)
+    potential = lambda x, centre: (x - centre) ** 2 / 2
+    run = jaxent.sample(potential, 0.0, key=key, args=(0.0,), chains=256, draws=20)
+    np.testing.assert_array_equal(run.state.points, run.draws[:, -1])
+    np.testing.assert_array_equal((longer := run.extend(7)).state.points, longer.draws[:, -1])
+    for centre in (0.0, 0.0, 100.0, 200.0):
+        before, run = (
+            run.draws - run.draws.mean(),
+            jaxent.sample(potential, run.state, key=key, args=(centre,), draws=20),
+        )
+        assert_chain_mean(before * (run.draws - centre), 0)
 
 
 @pytest.mark.slow
@@ -113,6 +115,15 @@ def test_the_tuning_follows_a_drift_by_a_factor_of_100(found, key):
         ess = jaxent.expect(moments, quartic, state, key=key, args=(0.0, widths[-1]), steps=100).report.ess
         fresh = jaxent.expect(moments, quartic, found.state, key=key, args=(0.0, 1.0), steps=100).report.ess
         assert np.all(ess > fresh / 2)
+
+
+def test_each_call_rescales_the_kernel_before_it_moves(key):
+    potential = lambda x, widths: jnp.sum((x / widths) ** 2) / 2
+    state = jaxent.expect(potential, potential, ZERO, key=key, args=(ZERO + 1,)).state
+    widths = np.array([0.5, 1, 2, 3], np.float32)
+    after = jaxent.expect(potential, potential, state, key=key, args=(widths,), steps=1).state
+    scales = [each._tuning.kernel.mass.diagonal for each in (state, after)]
+    np.testing.assert_allclose(scales[1] / scales[0], widths, rtol=0.25)  # A floor under the force holds widening back.
 
 
 def test_the_tuning_follows_a_ridge_that_forms(key):

@@ -33,8 +33,11 @@ MOST_EVALUATIONS = 100_000
 """The warm-up gives up when a chain has spent about this many."""
 FAIR_TRIAL = 2500
 """After so many, about eight usual warm-ups, it goes on only while the chains are seen to decorrelate."""
-_LONG_TRIAL = 3.0
-"""Fair trials, or about ten easy runs. It goes beyond them only if the relaxation time has stopped growing."""
+_LONG_TRIAL = 6.0
+"""Fair trials. A window that would end beyond them begins at about ten times the cost of an easy run's chain.
+
+It is run only if the measured relaxation time has stopped growing.
+"""
 _STEADY_TIME = 1.4
 """The factor by which that may still grow from one window to the next. In a funnel it doubles with the window."""
 _TRAPPED_SHARE = 1e-4

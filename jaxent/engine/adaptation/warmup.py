@@ -48,7 +48,7 @@ from jaxent.engine.window import BLOCK_EVALUATIONS, Recorder, Walk, snapshots, w
 
 _COPIES_EXCESS_VARIANCE = 0.05
 """The share by which copies of one pilot chain may still inflate the variance of a mean at their first draw."""
-_UNSETTLED_RELAXATION_TIME = 4
+_UNSETTLED_RELAXATION_TIME = 1
 """After a warm-up that failed, no more transitions than this are spent on a draw that cannot be trusted anyway."""
 
 
