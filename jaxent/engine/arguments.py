@@ -17,7 +17,6 @@ from jaxent.engine.diagnostics.rounding import check_rounding
 from jaxent.engine.kernels.base import Method
 from jaxent.engine.kernels.gibbs import Gibbs
 from jaxent.engine.kernels.hamiltonian import Adjusted
-from jaxent.engine.kernels.metropolis import MetropolisHastings
 from jaxent.engine.persistent import Frame, State, target_of, with_method
 from jaxent.engine.sizes import FEWEST_PILOT_CHAINS
 from jaxent.engine.state import Vectors
@@ -128,7 +127,6 @@ def _check_method(method: Method | None, potential: Potential) -> Method:
 
 
 def _method_of(state: State | None) -> Method:
-    """Functions that take the `args` must be given again, or they would keep the old ones."""
-    if state is None or state._tuning is None or isinstance(state._tuning.method, Gibbs | MetropolisHastings):
+    if state is None or state._tuning is None:
         raise InputError("This state was made by a method that holds functions of your own. Pass that `method=` again.")
     return state._tuning.method

@@ -21,7 +21,9 @@ from jaxent.engine.adaptation.tuner import Tuner
 from jaxent.engine.adaptation.warmup import Warm, WarmUpResult, take_chains
 from jaxent.engine.diagnostics.report import Report
 from jaxent.engine.kernels.base import Kernel, Method
+from jaxent.engine.kernels.gibbs import Gibbs
 from jaxent.engine.kernels.hamiltonian import Adjusted
+from jaxent.engine.kernels.metropolis import MetropolisHastings
 from jaxent.engine.random import seed_after
 from jaxent.engine.state import Chains, Info, Vectors
 from jaxent.engine.targets.laws import Law, make_target
@@ -98,6 +100,10 @@ class Tuning(NamedTuple):
     kernel: Kernel
     tuner: Tuner
 
+    def to_keep(self) -> "Tuning | None":
+        """Functions that take the `args` must be given again, or they would keep the old ones."""
+        return None if isinstance(self.method, Gibbs | MetropolisHastings) else self
+
 
 class State(eqx.Module):
     """Chains with their tuning. `sample` and `expect` take it in place of `init`, and go on from it.
@@ -109,7 +115,7 @@ class State(eqx.Module):
     _frame: Frame
     _chains: Chains
     _tuning: Tuning | None
-    """None if the method holds functions of the user's, which a file could not hold."""
+    """None if the method holds functions of the user's."""
     _memory: Memory
 
     @property
@@ -186,7 +192,7 @@ def with_method(state: State, method: Method, target: Target) -> State | None:
     same = state._tuning is not None and are_equal(method, state._tuning.method)
     if not is_traced(same) and same:
         return state
-    if method.is_complete and not isinstance(method, Adjusted):  # It may hold new `args`, and stand for another law.
+    if method.is_complete and not isinstance(method, Adjusted):  # It may stand for another law now.
         tuning = Tuning(method, method.kernel(target), Tuner())
         return State(state._frame, state._chains._replace(extra=None), tuning, _changed(state._memory, same))
     message = "The state was tuned with other settings of its `method`. Under `jit`, leave that argument out."
@@ -201,9 +207,11 @@ def _changed(memory: Memory, same: Flag | bool) -> Memory:
 def make_state(frame: Frame, method: Method, warm: Warm, chains: Chains, report: Report | None) -> State:
     """After a warm-up, and after the stage that has this `report`."""
     count = warm.result.chains
-    faults = [] if report is None else [report._faults[name] for name in ("rhat", "divergences")]
+    faults = [] if report is None else [report._faults[name] for name in ("rhat", "divergences", "undefined")]
     tuning = Tuning(method, warm.walk.kernel, warm.tuner)
-    return State(frame, own_chains(chains, count), tuning, _remember(warm.result, faults))
+    return State(
+        frame, own_chains(chains, count), tuning if report is None else tuning.to_keep(), _remember(warm.result, faults)
+    )
 
 
 def own_chains(chains: Chains, count: int) -> Chains:

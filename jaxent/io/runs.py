@@ -57,7 +57,8 @@ def state_parts(state: State) -> Parts:
     return {
         "init": None if _is_storable(frame.origin) else Handed("init"),
         "origin": _by_name(frame.origin),
-        "support": frame.support if _is_storable(frame.support) else Handed("support", False),
+        "support": frame.support if _is_storable(frame.support) else None,
+        "handed support": False if _is_storable(frame.support) else Handed("support", False),
         "leaves": frame.parts,
         "latent": frame.is_latent,
         "chains": {name: getattr(state._chains, name) for name in _CHAINS},
@@ -74,9 +75,9 @@ def build_state(**parts: Any) -> State:
         if _is_storable(like) or given != shapes:
             raise InputError(f"`init` is not like the point that was saved, whose leaves have the shapes {shapes}.")
         origin = _like(origin, like)
-    frame = Frame(origin, None, held, parts["leaves"], parts["latent"])
-    if parts["support"] is not None and parts["support"] is not False:
-        frame = dataclasses.replace(frame, support=Frame.of(make_space(origin, parts["support"])).support)
+    frame = Frame(origin, parts["support"], held, parts["leaves"], parts["latent"])
+    if (handed := parts["handed support"]) is not False:
+        frame = dataclasses.replace(frame, support=Frame.of(make_space(origin, handed)).support)
     return State(frame, Chains(**parts["chains"]), parts["tuning"] and Tuning(*parts["tuning"]), parts["memory"])
 
 

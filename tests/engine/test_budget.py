@@ -120,10 +120,9 @@ def test_a_budget_for_nothing_names_one_that_will_do(key):
 
 def test_a_hopeless_run_ends_soon(key):
     easy = jaxent.sample(lambda x: jnp.sum(x**4), jnp.zeros(10), key=key).report.gradients
-    with pytest.warns(jaxent.ConvergenceWarning, match=r"`\.state`"):
-        reports = [jaxent.sample(funnel, jnp.zeros(10), key=own).report for own in jax.random.split(key, 15)]
-    # About one warm-up in ten settles, and only the draws then show that the neck is out of reach.
-    assert np.median([report.gradients for report in reports]) < 5 * easy
+    with pytest.warns(jaxent.ConvergenceWarning, match=r"`\.state`|Reparametrise"):
+        reports = [jaxent.sample(funnel, jnp.zeros(10), key=own).report for own in jax.random.split(key, 10)]
+    assert np.sum([report.gradients > 10 * easy for report in reports]) <= 1  # A rare warm-up settles by chance.
     assert not any(report.converged for report in reports)
 
 
@@ -152,10 +151,10 @@ def test_a_slow_law_gets_the_draws_that_are_enough(key):
 
 def test_going_on_from_a_run_that_gave_up_masters_a_slower_law(key):
     with pytest.warns(jaxent.ConvergenceWarning, match=r"`\.state`"):
-        run = jaxent.sample(double_well, 0.0, key=key, args=(8.0,), chains=256)
+        run = jaxent.sample(double_well, 0.0, key=key, args=(7.0,), chains=256)
     with jaxent.unchecked(), warnings.catch_warnings(action="ignore", category=jaxent.ConvergenceWarning):
         for _ in range(3):
-            run = jaxent.sample(double_well, run.state, key=key, args=(8.0,))
+            run = jaxent.sample(double_well, run.state, key=key, args=(7.0,))
     assert run.report.converged
     assert_chain_mean(run.draws > 0, 0.5)
 

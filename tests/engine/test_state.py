@@ -44,6 +44,36 @@ def test_the_answer_is_right_however_far_the_law_has_moved(found, key, centre, w
     assert_mean(jax.vmap(moments, (0, None, None))(first, centre, width), TRUTH)
 
 
+def test_a_law_that_narrows_keeps_the_modes_that_its_chains_are_in(key):
+    well = lambda x, height: height * (x**2 - 1) ** 2
+    state = jaxent.sample(well, 0.0, key=key, args=(1.0,)).state
+    for height in (12.0, 1000.0):
+        with pytest.warns(jaxent.ConvergenceWarning):
+            assert 0 < (jaxent.sample(well, state, key=key, args=(height,)).draws > 0).mean() < 1
+
+
+def test_a_wall_that_recedes_is_followed(key):
+    uniform = lambda x, length: jnp.where((x > 0) & (x < length), 0.0, jnp.inf)
+    state = jaxent.sample(uniform, 0.5, key=key, args=(1.0,), method=jaxent.RandomWalk()).state
+    assert_mean(jaxent.sample(uniform, state, key=key, args=(3.0,), draws=1).draws[:, 0], 1.5)
+
+
+def test_a_law_that_widens_along_no_axis_is_noticed(key):
+    along = lambda x, width: (x.mean() / width) ** 2 * len(x)
+    potential = lambda x, width: (x @ x - along(x, 1) + along(x, width)) / 2
+    first = jaxent.expect(along, potential, jnp.zeros(20), key=key, args=(1.0,))
+    assert not jaxent.expect(along, potential, first.state, key=key, args=(20.0,), steps=3).report.converged
+    again = jaxent.expect(along, potential, first.state, key=key, args=(20.0,))
+    assert_within(again.value, 1, again.stderr)
+    assert again.report.gradients < 5 * first.report.gradients
+
+
+def test_steps_from_a_checkpoint_are_not_taken_twice(found, key, tmp_path):
+    options = {"key": key, "args": (0.0, 1.0), "steps": 200, "checkpoint": tmp_path / "steps"}
+    first, second = (jaxent.expect(moments, quartic, found.state, **options) for _ in range(2))
+    np.testing.assert_array_equal(first.value, second.value)
+
+
 def test_the_warm_up_is_as_long_as_the_change_needs(found, key):
     same, near, far = (
         jaxent.expect(moments, quartic, found.state, key=key, args=(centre, 1.0)).report for centre in (0.0, 0.02, 50.0)
@@ -306,6 +336,8 @@ def test_gibbs_takes_its_new_arguments(key):
     method = jaxent.Gibbs(lambda key, x, mean: mean + 0.9 * (x - mean) + 0.19**0.5 * jax.random.normal(key))
     state = jaxent.sample(None, 0.0, key=key, args=(0.0,), method=method, chains=256).state
     assert_mean(jaxent.sample(None, state, key=key, args=(20.0,), method=method, draws=1).draws[:, 0], 20)
+    means = follow(lambda x, mean: x, None, state, key, (jnp.zeros(3),), 2, method=method)[1]
+    assert_within(means[0], 0, means[1])
     with pytest.raises(jaxent.InputError, match="`method=` again"):
         jaxent.sample(None, state, key=key, args=(20.0,))
 

@@ -119,3 +119,8 @@ def test_the_log_cholesky_transform_knows_its_jacobian(key):
     transform, u = LogCholesky(start, jnp.linalg.cholesky(start)), jax.random.normal(key, (6,)) / 2
     jacobian = jax.jit(jax.jacfwd(lambda u: transform.place(u)[0][np.tril_indices(3)]))(u)
     assert jax.jit(LogCholesky.place)(transform, u)[1] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-4)
+
+
+def test_a_constant_force_against_a_wall_gives_the_exponential_law(key):
+    run = jaxent.sample(lambda x: x[0], jnp.ones(1), key=key, support=jaxent.Polytope([[-1.0]], [0.0]))
+    assert_chain_mean(run.draws, 1)

@@ -59,6 +59,12 @@ def test_a_result_can_be_sent_to_another_process(key):
     assert copy.deepcopy(run).extend(5).draws["b"].shape == (64, 25)
 
 
+def test_a_batch_of_states_comes_back(tmp_path, key):
+    run = jaxent.sample(potential, START, key=key, support=SUPPORT, chains=64, draws=20)
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 3), run.state)
+    assert_same(round_trip(batch, tmp_path), batch)
+
+
 class Pair(NamedTuple):
     second: jax.Array
     first: jax.Array

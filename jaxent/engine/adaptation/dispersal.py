@@ -167,9 +167,11 @@ def _refine(
     # `product` is 1 at the right spread. It grows as its square for a Gaussian, and faster for a stiffer law.
     mean = lambda rows: _cloud_mean(rows, valid, centres.apart)
     product = _MEAN_TO_DEVIATION * mean(xp.abs(gradient - mean(gradient))) * search.trial
+    share = _cloud_mean(valid.astype(energy.dtype), xp.ones_like(valid), centres.apart)
+    # Against a wall, a force that is the same everywhere sets the width too.
+    product = xp.maximum(product, (1 - share) * xp.abs(mean(gradient)) * search.trial)
     change = xp.where(product > _WEAK_FORCE, product**-0.5, product**-_WEAK_POWER)
     change = xp.clip(xp.nan_to_num(change, nan=0), *_CHANGE_LIMITS)
-    share = _cloud_mean(valid.astype(energy.dtype), xp.ones_like(valid), centres.apart)
     usable = (share > _LEAST_VALID) & ~search.found
     new = _Scatter(search.trial, position, energy, gradient, valid, has_gradient)
     best = jax.tree.map(lambda new, same: xp.where(usable, new, same), new, old)

@@ -62,7 +62,7 @@ def start_chains(
     seed: Seed,
     cloud: tuple[Float[Array, " coordinates"], Float[Array, " coordinates"]] | None = None,
     *,
-    origin: Float[Array, " coordinates"] | None = None,
+    origins: Vectors | None = None,
     most_probes: float = math.inf,
     **limits: Any,
 ) -> tuple[WarmUp, Bool[Array, " 4"]]:
@@ -70,7 +70,7 @@ def start_chains(
 
     Args:
         cloud: a place in the law and a guess at the widths there. Otherwise the way is sought from the start.
-        origin: a start in place of the space's own.
+        origins: points from which scouts set out, in place of the start. The potential is finite at the first.
         most_probes: the scouts go only as far as these allow. There must be at least `FEWEST_PROBES`.
         **limits: as for `WarmUp.start`.
     """
@@ -81,7 +81,7 @@ def start_chains(
     probe = functools.partial(driver.probe, idle)
 
     origin, guess = cloud or (
-        space.origin() if origin is None else origin,
+        space.origin() if origins is None else to_host(origins)[:, 0],
         np.full(space.size, FIRST_SPREAD, space.dtype),
     )
     points, centres, noise = _at_one_place(origin, guess, seed, count=count)
@@ -98,6 +98,8 @@ def start_chains(
         return _after_round(old, disperse(probe, _scouted(old, start, ends), noise), iterations)
 
     state = _first_round(disperse(probe, centres, noise), findings, scouts=cloud is None)
+    if origins is not None:
+        state, origin = _from_each(state, origins, findings)
     if cloud is None:
         state = until(lambda state: state.is_over | (state.probes >= spare), explore, state)
     survey = state.survey
@@ -136,6 +138,14 @@ def _first_round(survey: Survey, findings: Bool[Array, " 4"], *, scouts: bool) -
     """A start that lies in the law already is taken as it is."""
     is_over = ~(survey.is_far & survey.has_gradient & findings.all() & scouts)
     return _Progress(survey, xp.zeros((), jnp.int32), survey.probes + 1, is_over)
+
+
+@rule()
+def _from_each(progress: _Progress, origins: Vectors, findings: Bool[Array, " 4"]) -> tuple[_Progress, Array]:
+    """With their mean. The wide round then covers all modes that they were in."""
+    count, scouts = origins.shape[1], progress.survey.centres.shape[1]
+    survey = progress.survey._replace(centres=origins[:, np.arange(scouts) * count // scouts])
+    return progress._replace(survey=survey, is_over=~findings.all()), origins.mean(1)
 
 
 def _is_wide(progress: _Progress) -> Flag:

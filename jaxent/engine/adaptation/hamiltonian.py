@@ -10,6 +10,7 @@ References:
 """
 
 import dataclasses
+import math
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxent._base.host import is_numpy, xp
+from jaxent._base.precision import matmul
 from jaxent._base.trees import pytree
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.mass_matrix import LEAST_PRODUCT, Spreads, measure_spreads, whiten
@@ -46,6 +48,8 @@ _REFILL = 0.5
 """More relaxation times for such a law. The test of drift is passed most easily when few chains are in the tails."""
 _LEAST_FORCE = 0.01
 """Added to the variance of a whitened gradient, which is about 1. Along a flat coordinate it would be rounding."""
+_UNKNOWN_WIDENING = 2.0
+"""A law that seems to have widened by more may have any width, since it hardly pulls on the chains any longer."""
 _LARGE_RESCALING = 0.25
 """Of the logarithm of a width. It counts for as much as a shift of the law by one standard deviation."""
 
@@ -112,14 +116,20 @@ class HamiltonianTuner(Tuner):
         assert isinstance(kernel, GeneralisedHMC)
         mass = kernel.mass
         old, new = (mass.pull(gradient, not is_numpy() or bool(mass.coupled)) for gradient in (old, new))
-        forces = xp.stack([old.var(1), new.var(1)]) + (1.0 if self.has_walls else _LEAST_FORCE)
+        floor = 1.0 if self.has_walls else _LEAST_FORCE
+        forces = xp.stack([old.var(1), new.var(1)]) + floor
         each = xp.nan_to_num(xp.log(forces[0] / forces[1]) / 4, posinf=0, neginf=0)
         shared = xp.nan_to_num(xp.log(forces[0].sum() / forces[1].sum()) / 4, posinf=0, neginf=0)
         if self.settings.scales is None:
             diagonal = mass.diagonal * xp.exp(xp.where(mass.coupled, shared, each))
             kernel = dataclasses.replace(kernel, mass=dataclasses.replace(mass, diagonal=diagonal))
-        shift = xp.sqrt(xp.mean(xp.sum((new - old) ** 2, axis=0)))
-        return kernel, xp.maximum(shift, xp.abs(each).max() / _LARGE_RESCALING)
+        squares = xp.sum((new - old) ** 2, axis=0)
+        size = xp.maximum(xp.sqrt(squares.mean()), xp.abs(each).max() / _LARGE_RESCALING)
+        # The chains cannot tell how far a law has widened, along a coordinate or in the direction of the change.
+        direction = (new - old)[:, xp.argmax(squares)] / xp.sqrt(squares.max())
+        before, after = (matmul(direction, gradient).var() + floor for gradient in (old, new))
+        has_opened = (each.max() > math.log(_UNKNOWN_WIDENING)) | (before > _UNKNOWN_WIDENING**4 * after)
+        return kernel, xp.where(has_opened, xp.inf, size)
 
     def burn_in(self, kernel: Kernel, clock: Count, relaxation_time: Scalar) -> Scalar:
         assert isinstance(kernel, GeneralisedHMC)

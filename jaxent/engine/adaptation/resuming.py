@@ -46,6 +46,10 @@ from jaxent.engine.window import Recorder, Walk, snapshots
 
 SMALL_CHANGE = 1.0
 """In standard deviations. Up to this, the kernel and the relaxation time that were measured still hold."""
+_NEAR = 0.3
+"""Below this, no window checks that the chains have followed. Tails that grow show little more at the chains."""
+_SCOUTING = 200
+"""Gradients of each chain. A smaller budget would end before the scouts have arrived."""
 _FAR = 10.0
 """Times the root of the number of coordinates. Chains fall from so far more slowly than scouts descend."""
 _LARGEST_CHANGE = 1e6
@@ -108,26 +112,26 @@ def resume(
     size, count = chains.position.shape
     driver = pilot_driver(target, recorder, allowance, gradients)
     change = take_change(tuner, kernel, chains, *driver.evaluate(Walk.start(kernel, chains)))
-    can_scout = starts_dispersed(method) and not is_fixed(method, transitions)
+    can_scout = starts_dispersed(method) and not is_fixed(method, transitions) and allowance.gradients > _SCOUTING
     if not can_scout:
         change = require(change.is_finite, change, NOWHERE_FINITE, InputError)
-    most = allowance.gradients / (2 * snapshots(size, allowance.pilot) * kernel.evaluations)
-    plan = _plan(memory, change.size, np.float32(most), evaluations=kernel.evaluations, size=size, chains=count)
+    is_limited, longest = allowance.gradients < math.inf, MOST_EVALUATIONS * method.replicas(size)
+    closest = snapshots(size, allowance.pilot) * kernel.evaluations
+    most = (allowance.gradients if is_limited else longest) / closest / 2
+    plan = _plan(memory, change.size, np.float32(most), kernel=kernel, size=size, chains=count, is_limited=is_limited)
     kept = copy_chains(Warm(driver, Walk.start(change.kernel, change.chains), plan.result, tuner), target.mesh, 1)
 
     def from_here() -> tuple[WarmUp, Bool[Array, " 4"]]:
-        numbers = np.arange(allowance.pilot, dtype=np.int32)
-        pilot = take_chains(change.chains, np.maximum(count // allowance.pilot, 1) * numbers % count)
+        pilot = take_chains(change.chains, (np.arange(allowance.pilot) * count // allowance.pilot).astype(np.int32))
         extra = None if isinstance(kernel, GeneralisedHMC) else pilot.extra
         walk = Walk.start(change.kernel, pilot._replace(clock=hp.int32(0), extra=extra))
-        budget = plan.trial + MOST_EVALUATIONS * method.replicas(size)
-        state = WarmUp.start(walk, tuner, spacing=plan.spacing, budget=budget, trial=plan.trial)
+        state = WarmUp.start(walk, tuner, spacing=plan.spacing, budget=longest, trial=plan.trial)
         return state.within(allowance.gradients), hp.ones(4, bool)
 
     def from_afar() -> tuple[WarmUp, Bool[Array, " 4"]]:
         """A ladder's `reach` is counted from the first `init`."""
-        origin = None if has_second_stage(method) else _lowest(change, target.space.origin())
-        return begin(driver, method, chains.seed, transitions, allowance, progress, origin=origin)[1:]
+        origins = None if has_second_stage(method) else _origins(change, target.space.origin())
+        return begin(driver, method, chains.seed, transitions, allowance, progress, origins=origins)[1:]
 
     def warm_again() -> tuple:
         restarts = plan.has_changed if has_second_stage(method) else plan.is_far
@@ -154,18 +158,22 @@ class _Plan(NamedTuple):
     """Of the warm-up, if it is not."""
 
 
-@rule("evaluations", "size", "chains")
-def _plan(memory: Memory, change: Scalar, widest: Scalar, *, evaluations: int, size: int, chains: int) -> _Plan:
+@rule("size", "chains", "is_limited")
+def _plan(
+    memory: Memory, change: Scalar, widest: Scalar, *, kernel: Kernel, size: int, chains: int, is_limited: bool
+) -> _Plan:
     """The budget allows snapshots that are at the `widest` so far apart."""
     time, lag = memory.relaxation_time, memory.lag + change
     has_changed = memory.unchecked + change > SMALL_CHANGE
     result = WarmUpResult.skipped(time, _time_to_forget(lag, time, chains), size, chains)
     result = dataclasses.replace(result, spacing=memory.spacing, evaluations=result.evaluations + chains)
     # A law that is the same but was not mastered needs longer windows. Another first needs its kernel tuned.
-    spacing = xp.minimum(xp.where(has_changed, time / 2, memory.spacing.astype(jnp.float32)), widest)
-    trial = FAIR_TRIAL + _FURTHER_WINDOWS * spacing * snapshots(size, chains) * evaluations
-    trial = xp.where(~memory.settled & (widest < xp.inf), xp.inf, trial)  # The user has seen it fail, and insists.
-    is_near, is_far = memory.settled & ~has_changed, lag > _FAR * math.sqrt(size)
+    spacing = xp.minimum(xp.where(has_changed | memory.settled, time / 2, memory.spacing.astype(jnp.float32)), widest)
+    trial = FAIR_TRIAL + _FURTHER_WINDOWS * spacing * snapshots(size, chains) * kernel.evaluations
+    trial = xp.where(~memory.settled & is_limited, xp.inf, trial)  # The user has seen it fail, and insists.
+    # Without gradients the potential may have walls, which can recede without a trace at the chains.
+    is_near = memory.settled & (memory.unchecked + change < _NEAR) & (kernel.evaluates == "gradients")
+    is_far = lag > _FAR * math.sqrt(size)
     return _Plan(is_near, has_changed, is_far, lag, result, spacing.astype(jnp.int32), trial)
 
 
@@ -188,5 +196,7 @@ def _after_windows(result: WarmUpResult, taking_up: WarmUpResult, lag: Scalar) -
 
 
 @reduction()
-def _lowest(change: Change, otherwise: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
-    return xp.where(change.is_finite, change.chains.position[:, xp.argmin(change.chains.energy)], otherwise)
+def _origins(change: Change, otherwise: Float[Array, " coordinates"]) -> Vectors:
+    """As many chains as there can be scouts, from all parts of the ensemble."""
+    position = change.chains.position
+    return xp.where(change.is_finite, position[:, :: max(position.shape[1] // _PROBES, 1)], otherwise[:, None])

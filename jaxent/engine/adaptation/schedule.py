@@ -33,10 +33,10 @@ MOST_EVALUATIONS = 100_000
 """The warm-up gives up when a chain has spent about this many."""
 FAIR_TRIAL = 2500
 """After so many, about eight usual warm-ups, it goes on only while the chains are seen to decorrelate."""
-_LONG_TRIAL = 6.0
-"""Fair trials. A window that would end beyond them begins at about ten times the cost of an easy run's chain.
+_LONG_TRIAL = (3.0, 6.0)
+"""Fair trials, beyond which a warm-up ends if chains still blow up or get stuck, and if its relaxation time grows.
 
-It is run only if the measured relaxation time has stopped growing.
+The second is about ten easy runs.
 """
 _STEADY_TIME = 1.4
 """The factor by which that may still grow from one window to the next. In a funnel it doubles with the window."""
@@ -229,8 +229,10 @@ def _judge(
         runs_away = unconfined(found.force, suspects)
     is_hopeless = (spent > old.trial) & (replaced == 0) & ((slow & ~mixing.is_decaying) | runs_away.any())
     is_hopeless |= (spent > old.trial) & tuned & (info.trapped > _TRAPPED_SHARE)
-    recedes = slow & (growth > 1) & (time > _STEADY_TIME * old.relaxation_time)
-    is_hopeless |= (after_the_next > _LONG_TRIAL * old.trial) & recedes & ~old.is_limited
+    is_troubled, recedes = (info.divergent > 0) | (replaced > 0), time > _STEADY_TIME * old.relaxation_time
+    trials = after_the_next / old.trial
+    is_endless = (is_troubled & (trials > _LONG_TRIAL[0])) | (recedes & (trials > _LONG_TRIAL[1]))
+    is_hopeless |= is_endless & slow & (growth > 1) & ~old.is_limited
     is_last = is_hopeless | (after_the_next > old.budget) | (windows >= _MOST_WINDOWS)
     is_steady = (mixing.drift < _DRIFT_TO_GO_ON) | (is_last & (mixing.drift < _DRIFT_TO_FAIL))
     # Copies need another window in which to part from their originals.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, PRNGKeyArray
 
 from jaxent._base.alarms import require
 from jaxent._base.compiling import NUMPY_ENTRIES, compiled, is_eager, rule, to_host
@@ -139,14 +139,14 @@ def begin(
     allowance: Allowance,
     progress: bool | None,
     *,
-    origin: Float[Array, " coordinates"] | None = None,
+    origins: Vectors | None = None,
     starts: Vectors | None = None,
 ) -> tuple[Driver, WarmUp, Bool[Array, " 4"]]:
     """A pilot under the method's own kernel, at the start, or below it if the start is far up a slope.
 
     Args:
         transitions: those that the user wants discarded. They lengthen its trial.
-        origin: for the default kernel, a start in place of the space's own.
+        origins: as for `start_chains`.
         starts: one for each chain.
     """
     target = driver.target
@@ -155,7 +155,7 @@ def begin(
         other = dataclasses.replace(driver, target=with_finite_start(target))
         return begin(other, method, seed, transitions, allowance, progress, starts=starts)
 
-    is_free = target.has_free_start and ((origin is None and starts is None) or not starts_dispersed(method))
+    is_free = target.has_free_start and ((origins is None and starts is None) or not starts_dispersed(method))
     if is_free and not (starts_dispersed(method) and is_eager((target, method, seed))):
         return moved()
     most = allowance.gradients / 2 if has_second_stage(method) else allowance.gradients
@@ -170,7 +170,7 @@ def begin(
             if starts is None
             else (to_host(starts)[:, 0], hp.full(target.space.size, FIRST_SPREAD, target.space.dtype))
         )
-        state, findings = start_chains(driver, settings, seed, cloud, origin=origin, most_probes=probes, **limits)
+        state, findings = start_chains(driver, settings, seed, cloud, origins=origins, most_probes=probes, **limits)
         state = state.within(min(most, budget) if isinstance(method, Tempered) and most < math.inf else most)
     else:
         state, findings = plain_stage(method, target, seed, driver.width)

@@ -73,7 +73,7 @@ def take_steps(
     rounds, rest = (0, steps) if stretches == 1 else divmod(steps, _AT_ONCE)
     end, kept = advance(first, rest) if rest else (first, None)
     if rounds:
-        step = lambda old, _: (advance(old, _AT_ONCE)[0], ())
+        step = lambda old, number: (advance(old, _AT_ONCE)[0], (number,))  # A checkpoint counts the outputs.
         end = collect(step, end, rounds, f"taking {steps:,} steps", progress, is_eager((fixed, summand, end)))[0]
 
     kernel = end.tuning.kernel
@@ -90,7 +90,7 @@ def take_steps(
         else:
             stretch = for_a_derivative(hp.int32(steps), hp.int32(1), block=block_length(kernel))
             means = follow_law(means, target, question.fn, Walk.start(kernel, end.chains), stretch)
-    state = State(call.frame, end.chains, end.tuning, end.memory)
+    state = State(call.frame, end.chains, end.tuning.to_keep(), end.memory)
     return dataclasses.replace(make_estimate(means, stderr, report), state=state)
 
 
