@@ -54,6 +54,7 @@ def test_no_coupling_that_would_pay_is_skipped(seed, size, unevenness):
     g = np.linalg.inv(x) + (axes[1] * random.uniform(0, unevenness, size)) @ axes[1].T  # As Cramér and Rao require.
     with in_numpy():
         gain = mass_matrix._gain(mass_matrix._balance(x, g, floor=0)[0])
+        assert mass_matrix._most_gain(x, g) >= 0.999 * gain
         assert gain < mass_matrix._LEAST_GAIN or mass_matrix._largest_difference(x, g) > mass_matrix._LEAST_MISFIT
 
 

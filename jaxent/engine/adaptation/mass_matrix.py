@@ -150,14 +150,18 @@ def _couple(
     else:
         units = change[:, None] * change[None]
         x, g = _with_ridge(spreads.covariances[0] / units), _with_ridge(spreads.covariances[1] * units)
-        is_white, couple = _largest_difference(x, g) < _LEAST_MISFIT, lambda: _dense(plain.mass, x, g, floor=floor)
+        is_white = _most_gain(x, g) < needed if is_eager(spreads) else _largest_difference(x, g) < _LEAST_MISFIT
+        couple = lambda: _dense(plain.mass, x, g, floor=floor)
     if floor != LEAST_PRODUCT or not (on_cpu() or is_eager(spreads)):
         return couple()
     return branch(is_white & (needed > 0), lambda: (plain, 0 * plain.width), couple)
 
 
 def _largest_difference(x: Float[Array, "size size"], g: Float[Array, "size size"]) -> Scalar:
-    """Of two variances along any axis. It needs no factorisation, whose threads are slow on a busy CPU."""
+    """Of two variances along any axis. It skips less than `_most_gain`, but needs no factorisation.
+
+    Under `jit` those run on several threads, which is very slow on a busy CPU.
+    """
     return xp.linalg.norm(matmul(principal_axis(x - g), x - g))
 
 
@@ -186,6 +190,15 @@ def _gain(matrix: Float[Array, "size size"], others: int = 0) -> Scalar:
     squares = xp.maximum(squares, xp.finfo(matrix.dtype).eps * squares[-1])
     widest = xp.maximum(squares[-1], 1) if others else squares[-1]
     return ((xp.sum((widest / squares) ** 2) + others * widest**2) / (len(matrix) + others)) ** 0.25
+
+
+def _most_gain(x: Float[Array, "size size"], g: Float[Array, "size size"]) -> Scalar:
+    """A bound on `_gain` that needs no eigenvalues. Those of x g⁻¹ are the `squares` squared, or spread more widely."""
+    ratio = matmul(x, xp.linalg.inv(g))
+    power = ratio
+    for _ in range(4):
+        power = matmul(power, power)
+    return (xp.trace(power) ** (1 / 16) * xp.trace(xp.linalg.inv(ratio)) / len(x)) ** 0.25
 
 
 @reduction("floor")
