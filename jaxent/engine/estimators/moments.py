@@ -58,6 +58,8 @@ _FEW_CHAINS = 8
 """One chain may give this share of the squared error, plus the fair share of so many chains."""
 _STATES_OF_A_FAILURE = 8
 """After a warm-up that failed, these are enough for a value that cannot be trusted anyway."""
+_USUAL_CHAINS = 256
+"""Fewer take longer in proportion for an easy tolerance, and so get a longer trial."""
 _OUT_OF_REACH = 4
 """Budgets. The need that is predicted from an early error may be too large, but hardly by this factor."""
 _ROUNDED_UP = 1.001
@@ -176,7 +178,8 @@ def open_sums(
     left = limits.affordable - whole_blocks(walk.kernel, burn_in)
     spacing = xp.minimum(spacing, left)
     most_states = xp.maximum(xp.minimum(limits.max_steps, left) // spacing // block, 1) * block
-    trial = xp.where(limits.may_give_up, FAIR_TRIAL // walk.kernel.evaluations // spacing, most_states)
+    gradients = FAIR_TRIAL * max(_USUAL_CHAINS // warm.chains, 1)
+    trial = xp.where(limits.may_give_up, gradients // walk.kernel.evaluations // spacing, most_states)
     tolerances = for_each_output(limits.rtol), for_each_output(limits.atol)
     goal = Goal(warm, *tolerances, most_states, trial, spacing, (fewest, most), block)
     totals, progress = no_sums(summand, walk, warm.chains)
@@ -303,11 +306,7 @@ def _judge(goal: Goal, old: Progress, moments: Moments) -> Progress:
     # Where the error does not say how much is missing, the run doubles.
     missing = kept.astype(jnp.float32) * xp.where(nearness < 1, 1 / nearness - 1, 1)
     hopeless = ~goal.warm.settled & ~goal.warm.exhausted & (kept >= _STATES_OF_A_FAILURE)
-    # An event that was never seen has a probability of at most 3 over the states so far, by the rule of three.
-    at_best = xp.where(is_unseen & xp.all(goal.atol == 0), 3 * goal.rtol.min().astype(jnp.float32) ** 2, nearness)
-    hopeless |= (kept >= goal.trial) & (
-        kept.astype(jnp.float32) > _OUT_OF_REACH * at_best * goal.most_states.astype(jnp.float32)
-    )
+    hopeless |= (kept >= goal.trial) & _is_out_of_reach(goal, moments, kept, is_unseen)
     done = met | (kept >= goal.most_states) | xp.any(~xp.isfinite(variance)) | hopeless
     fraction = xp.maximum(kept.astype(jnp.float32) / goal.most_states.astype(jnp.float32), xp.fmin(nearness, 1))
 
@@ -318,6 +317,17 @@ def _judge(goal: Goal, old: Progress, moments: Moments) -> Progress:
     return cast_like(
         Progress(moments, kept, _batch(goal, kept, missing), missing, trace, met, Status(done, fraction)), old
     )
+
+
+def _is_out_of_reach(goal: Goal, moments: Moments, kept: Count, is_unseen: Flag) -> Flag:
+    """Whether the tolerance needs far more states than the budget has, on the kindest reading of those so far."""
+    size, stderr = xp.abs(moments.mean), moments.stderr
+    may_vanish = (size < 2 * _DISTINCT_FROM_ZERO * stderr) & (moments.lowest < 0) & (moments.highest > 0)
+    tolerance = goal.atol + goal.rtol * xp.where(may_vanish, xp.sqrt(moments.variance), size)
+    nearness = xp.min(xp.where(moments.variance == 0, xp.inf, tolerance / stderr)) ** 2
+    # An event that was never seen has a probability of at most 3 over the states so far, by the rule of three.
+    nearness = xp.where(is_unseen & xp.all(goal.atol == 0), 3 * goal.rtol.min() ** 2, nearness).astype(jnp.float32)
+    return kept.astype(jnp.float32) > _OUT_OF_REACH * nearness * goal.most_states.astype(jnp.float32)
 
 
 @rule("interrupted")
