@@ -52,6 +52,7 @@ np.testing.assert_allclose(whole(four.draws), one.draws, atol=1e-4)
 assert four.report.converged and len(four.state._chains.position.sharding.device_set) == 4
 found = jaxent.expect(jnp.square, potential, jnp.zeros(2), key=key, chains=CHAINS, devices="all")
 assert_within(found.value, 4 / 3, found.stderr)
+np.testing.assert_allclose(whole(found.replicates).mean(0), found.value, rtol=1e-5)
 
 model = vectors.nataf([marginals.normal()] * 2)
 draws = whole(model.sample(key, 10_001, devices="all"))
@@ -66,7 +67,7 @@ if not HOSTS:
     )
     assert_within(fitted.multipliers, [0.5, -0.25], fitted.stderr)
     # The largest is a batch of five Hessians. Nothing that grows with the chains is exchanged.
-    sizes = {name: largest_message(name) for name in ("_window", "_merge", "_add_states", "_add_replicates")}
+    sizes = {name: largest_message(name) for name in ("_window", "merge", "_add_states", "_add_replicates")}
     assert sizes["_window"] == 0 and all(0 < size <= 45 for size in list(sizes.values())[1:]), sizes
     table = jaxent.load(Path(__file__).parents[1] / "io" / "version1" / "table.jaxent")
     rows = [np.asarray(table.sample(key, 20_001, devices=devices), float) for devices in (None, "all")]

@@ -24,7 +24,8 @@ from storing import STORED, stored_model
 key = jax.random.key(0)
 for name in STORED:
     model = stored_model(name)
-    assert name == "kernel_fit" or all(len(leaf) == 3 for leaf in jax.tree.leaves(model.sample(key, 3)))
+    is_model = name != "kernel_fit" and not name.startswith("chains_")
+    assert not is_model or all(len(leaf) == 3 for leaf in jax.tree.leaves(model.sample(key, 3)))
 slope = jax.grad(lambda k: jaxent.expect(jnp.square, lambda x: k * x * x / 2, 0.0, key=key, rtol=0.003).value)(1.0)
 assert abs(slope + 1) < 0.1
 fitted = jaxent.maxent.fit(jnp.square, 0.5, 0.0, key=key)

@@ -22,11 +22,19 @@ def in_groups(
 
 
 def group_means(
-    sums: Float[Array, "values chains"], weights: Float[Array, "1 chains"]
+    sums: Float[Array, "values chains"], weights: Float[Array, "1 chains"], is_spread: bool = False
 ) -> Float[Array, "groups values"]:
-    """From each chain's weighted sums."""
-    groups = group_count(sums.shape[-1])
-    return about_the_mean(in_groups(sums, groups).sum(-2).T, in_groups(weights[0], groups).sum(-2))
+    """From each chain's weighted sums. If they are spread over devices, only their totals are exchanged."""
+    chains = sums.shape[-1]
+    groups = group_count(chains)
+
+    def totals(rows: Float[Array, "rows chains"]) -> Float[Array, "groups rows"]:
+        if not is_spread:
+            return in_groups(rows, groups).sum(-2).T
+        is_member = xp.arange(groups)[:, None, None] == xp.arange(chains)[None, None] % groups
+        return xp.where(is_member, rows[None], 0).sum(-1)
+
+    return about_the_mean(totals(sums), totals(weights)[:, 0])
 
 
 def about_the_mean(sums: Float[Array, "groups ..."], weights: Float[Array, " groups"]) -> Float[Array, "groups ..."]:

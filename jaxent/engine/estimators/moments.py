@@ -278,7 +278,7 @@ def merge(
         total,
         sums.norm.sum() / total,
         ending,
-        anchor.T + group_means(sums.first, sums.weight),
+        anchor.T + group_means(sums.first, sums.weight, mesh is not None),
     )
     return distribute(Totals(sums, squares), mesh, chains), distribute(moments, mesh)
 
