@@ -26,8 +26,8 @@ _CHECKS = 3
 """Gradients of each chain that take up a state again, and that check the data's rounding."""
 _ROUNDING = 1e-6
 """Of a count of gradients in float32."""
-_LARGEST_COUNT = 2**30
-"""Transitions. Counts up to twice this still fit an int32."""
+MOST_TRANSITIONS = 2**30
+"""Of each chain. Counts up to twice this still fit an int32."""
 
 
 class Allowance(NamedTuple):
@@ -109,7 +109,7 @@ class Budget(NamedTuple):
     def transitions_left(self, spent: Scalar, chains: int, allowance: Allowance) -> Count:
         """For each chain, in whole blocks, after a warm-up that has `spent` so much."""
         if self.total == math.inf:
-            return hp.int32(_LARGEST_COUNT)
+            return hp.int32(MOST_TRANSITIONS)
         held = held_chains(chains, allowance.pilot, self.devices)
         free = self._usable - max(held, allowance.pilot) * _CHECKS - (held - chains) * self.costs.discarded
         prices = hp.float32(free), hp.float32(held * self.costs.transition * self.costs.block)
@@ -119,4 +119,4 @@ class Budget(NamedTuple):
 @rule("block")
 def _affordable(spent: Scalar, free: Scalar, price: Scalar, *, block: int) -> Count:
     blocks = (free * (1 - _ROUNDING) - spent) / price
-    return xp.clip(blocks, 1, _LARGEST_COUNT // block).astype(jnp.int32) * block
+    return xp.clip(blocks, 1, MOST_TRANSITIONS // block).astype(jnp.int32) * block

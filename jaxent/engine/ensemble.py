@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
@@ -16,7 +15,7 @@ from jaxent._base.devices import check_memory, on_the_inputs_device
 from jaxent._base.host import xp
 from jaxent._base.trees import unflatten
 from jaxent._base.types import Count, Scalar
-from jaxent.engine.adaptation.warmup import Warm, WarmUpResult, take_chains, warm_up
+from jaxent.engine.adaptation.warmup import Warm, WarmUpResult, own_chains, skipped_warm_up, warm_up
 from jaxent.engine.draws import Batches, in_order, joined, keep_states
 from jaxent.engine.driver import Driver
 from jaxent.engine.kernels.hamiltonian import Adjusted, GeneralisedHMC
@@ -45,18 +44,13 @@ class Ensemble(NamedTuple):
         """As if after a warm-up, which ends once the chains are independent of the states that they were kept in."""
         size, chains = self.walk.chains.position.shape
         burn_in = self.transitions_in(INDEPENDENT_AFTER)
-        result = _as_if_warmed(self.relaxation_time, burn_in, size=size, chains=chains)
+        result = skipped_warm_up(self.relaxation_time, burn_in, size=size, chains=chains)
         return Warm(Driver.of(self.target, recorder, chains), self.restart(key), result)
 
 
 @rule()
 def _transitions_in(time: Scalar, multiple: float) -> Count:
     return xp.ceil(multiple * xp.maximum(time, 1)).astype(jnp.int32)
-
-
-@rule("size", "chains")
-def _as_if_warmed(time: Scalar, burn_in: Count, *, size: int, chains: int) -> WarmUpResult:
-    return WarmUpResult.skipped(time, burn_in, size, chains)
 
 
 def tuned_ensemble(potential: Callable, init: PyTree, args: tuple, support: PyTree, key: PRNGKeyArray) -> Ensemble:
@@ -81,7 +75,7 @@ def warm_ensemble(
     assert isinstance(kernel, GeneralisedHMC)
     if is_eager(kernel) and not kernel.mass.coupled:
         kernel = kernel.uncoupled()
-    own = walk.chains if walk.chains.count == chains else take_chains(walk.chains, np.arange(chains, dtype=np.int32))
+    own = own_chains(walk.chains, chains)
     return Ensemble(driver.target, *from_host((Walk.start(kernel, own), result.relaxation_time))), result
 
 

@@ -18,7 +18,7 @@ from jaxent._base.host import xp
 from jaxent._base.trees import are_equal, leaf_names, pytree
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.tuner import Tuner
-from jaxent.engine.adaptation.warmup import Warm, WarmUpResult, take_chains
+from jaxent.engine.adaptation.warmup import Warm, WarmUpResult, own_chains
 from jaxent.engine.diagnostics.report import Report
 from jaxent.engine.kernels.base import Kernel, Method
 from jaxent.engine.kernels.gibbs import Gibbs
@@ -212,11 +212,6 @@ def make_state(frame: Frame, method: Method, warm: Warm, chains: Chains, report:
     return State(
         frame, own_chains(chains, count), tuning if report is None else tuning.to_keep(), _remember(warm.result, faults)
     )
-
-
-def own_chains(chains: Chains, count: int) -> Chains:
-    """Without the spare ones."""
-    return chains if chains.count == count else take_chains(chains, np.arange(count, dtype=np.int32))
 
 
 @rule()

@@ -13,11 +13,12 @@ from jaxent._base.alarms import deliver
 from jaxent._base.checks import check_count, is_traced, refuse_gradients
 from jaxent._base.devices import on_the_inputs_device
 from jaxent._base.errors import InputError
+from jaxent.engine.adaptation.warmup import own_chains
 from jaxent.engine.diagnostics.arviz import to_arviz
 from jaxent.engine.diagnostics.report import Report
 from jaxent.engine.diagnostics.summary import summary_table
 from jaxent.engine.draws import Filled, Plan, Room, check_room, fill
-from jaxent.engine.persistent import State, own_chains
+from jaxent.engine.persistent import State
 from jaxent.engine.targets.numpyro import Posterior
 from jaxent.engine.targets.predictive import predict
 from jaxent.engine.window import Walk

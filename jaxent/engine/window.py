@@ -71,9 +71,13 @@ class Walk(NamedTuple):
         return self._replace(chains=self.chains._replace(position=None, velocity=None, gradient=None))  # type: ignore[arg-type]
 
 
+def transitions_in_a_block(evaluations: int) -> int:
+    """If each takes so many `evaluations`. A CPU never waits for itself, so there it is one."""
+    return 1 if on_cpu() else math.ceil(BLOCK_EVALUATIONS / evaluations)
+
+
 def block_length(kernel: Kernel) -> int:
-    """The transitions in a block. A CPU never waits for itself, so there it is one."""
-    return 1 if on_cpu() else math.ceil(BLOCK_EVALUATIONS / kernel.evaluations)
+    return transitions_in_a_block(kernel.evaluations)
 
 
 def whole_blocks(kernel: Kernel, transitions: Count) -> Count:

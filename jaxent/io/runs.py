@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -29,8 +30,9 @@ _SAME_ENERGY = 1e-4
 
 
 def _is_storable(tree: PyTree) -> bool:
+    """Its arrays are left out, so that asking does not fetch them from the device."""
     try:
-        encode(tree, [], {})
+        encode(eqx.filter(tree, eqx.is_array, inverse=True), [], {})
     except InputError:
         return False
     return True

@@ -33,6 +33,7 @@ from jaxent.engine.adaptation.warmup import (
     finish,
     is_fixed,
     pilot_driver,
+    skipped_warm_up,
     take_chains,
 )
 from jaxent.engine.budget import Allowance
@@ -165,7 +166,7 @@ def _plan(
     """The budget allows snapshots that are at the `widest` so far apart."""
     time, lag = memory.relaxation_time, memory.lag + change
     has_changed = memory.unchecked + change > SMALL_CHANGE
-    result = WarmUpResult.skipped(time, _time_to_forget(lag, time, chains), size, chains)
+    result = skipped_warm_up(time, _time_to_forget(lag, time, chains), size=size, chains=chains)
     result = dataclasses.replace(result, spacing=memory.spacing, evaluations=result.evaluations + chains)
     # A law that is the same but was not mastered needs longer windows. Another first needs its kernel tuned.
     spacing = xp.minimum(xp.where(has_changed | memory.settled, time / 2, memory.spacing.astype(jnp.float32)), widest)

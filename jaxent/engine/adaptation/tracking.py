@@ -54,7 +54,7 @@ def note_change(memory: Memory, change: Scalar, tally: Info, transitions: Count)
 
 
 def track(tuning: Tuning, memory: Memory, window: Window) -> tuple[Tuning, Memory]:
-    """The tuning for the next call, from a `window` with the last states of this one."""
+    """The tuning for the next call, from a `window` with some states of this one."""
     method, kernel, tuner = tuning
     if method.is_complete:
         return tuning, memory
@@ -94,7 +94,7 @@ def _draws_needed(kernel: Kernel) -> int:
 
 
 def snapshots_to_track(kernel: Kernel, chains: int) -> int:
-    """The last states of each chain that `track` would like."""
+    """The states of each chain that `track` would like."""
     return min(math.ceil(2 * _draws_needed(kernel) / chains), _MOST_SNAPSHOTS)
 
 

@@ -44,7 +44,7 @@ from jaxent.engine.random import seed_from
 from jaxent.engine.sizes import WARM_UP_GRADIENTS, pilot_size
 from jaxent.engine.state import Chains, Seed, Vectors
 from jaxent.engine.targets.target import Target, check_start, with_finite_start
-from jaxent.engine.window import BLOCK_EVALUATIONS, Recorder, Walk, snapshots, whole_blocks
+from jaxent.engine.window import BLOCK_EVALUATIONS, Recorder, Walk, snapshots, transitions_in_a_block, whole_blocks
 
 _COPIES_EXCESS_VARIANCE = 0.05
 """The share by which copies of one pilot chain may still inflate the variance of a mean at their first draw."""
@@ -80,12 +80,13 @@ class WarmUpResult:
     chains: int = eqx.field(static=True)
     """Those that were asked for. The ensemble may have spare ones at its end."""
 
-    @classmethod
-    def skipped(cls, relaxation_time: Scalar, burn_in: Count, size: int, chains: int) -> "WarmUpResult":
-        """For independent chains that were tuned before. It is written over `xp`."""
-        yes, spent = xp.ones((), bool), xp.zeros((), jnp.float32)
-        counts = xp.ones_like(burn_in), burn_in, burn_in
-        return cls(yes, yes, yes, ~yes, Causes.none(size), 0 * burn_in, relaxation_time, *counts, spent, 1, chains)
+
+@rule("size", "chains")
+def skipped_warm_up(relaxation_time: Scalar, burn_in: Count, *, size: int, chains: int) -> WarmUpResult:
+    """For independent chains that were tuned before."""
+    yes, spent = xp.ones((), bool), xp.zeros((), jnp.float32)
+    counts = xp.ones_like(burn_in), burn_in, burn_in
+    return WarmUpResult(yes, yes, yes, ~yes, Causes.none(size), 0 * burn_in, relaxation_time, *counts, spent, 1, chains)
 
 
 class Warm(NamedTuple):
@@ -238,7 +239,7 @@ def discard_more(warm: Warm, transitions: Count | int | None, progress: bool | N
 def costs_of(target: Target, method: Method, transitions: int | None) -> Costs:
     """What a budget must allow for."""
     evaluations = method.evaluations_of(target)
-    block = 1 if on_cpu() else math.ceil(BLOCK_EVALUATIONS / evaluations)
+    block = transitions_in_a_block(evaluations)
     window = lambda each: snapshots(target.space.size, 1) * each + (0 if on_cpu() else 2 * max(BLOCK_EVALUATIONS, each))
     # The start may take half of what a stage has, and a first stage half of all.
     first = 2 * max(FEWEST_PROBES + 1, window(Adjusted().steps(target) if has_second_stage(method) else evaluations))
@@ -346,6 +347,11 @@ def copy_chains(warm: Warm, mesh: Mesh | None, copies: int) -> Warm:
 
 
 take_chains = rule(cpu=16 * NUMPY_ENTRIES, accelerator=NUMPY_ENTRIES)(Chains.take)
+
+
+def own_chains(chains: Chains, count: int) -> Chains:
+    """Without the spare ones."""
+    return chains if chains.count == count else take_chains(chains, np.arange(count, dtype=np.int32))
 
 
 @compiled("setup", "mesh")

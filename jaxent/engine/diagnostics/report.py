@@ -223,7 +223,7 @@ def make_report(
     faults |= {
         "start": ~warm.valid,
         "precision": warm.causes.is_coarse & warm.valid,
-        "budget": warm.exhausted | faults.pop("budget", False),
+        "budget": warm.exhausted,
         "warm-up": ~warm.settled & warm.valid & ~warm.exhausted,
         "ladder": ~warm.settled & ~warm.ready,
         "rhat": disagree | faults.pop("drift", False),

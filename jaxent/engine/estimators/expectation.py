@@ -23,6 +23,7 @@ from jaxent._base.precision import as_floats
 from jaxent._base.trees import unflatten
 from jaxent._base.types import Count
 from jaxent.engine.adaptation.warmup import Warm, multiply, take_chains
+from jaxent.engine.budget import MOST_TRANSITIONS
 from jaxent.engine.diagnostics.report import Report
 from jaxent.engine.estimators.moments import Averaging, Goal, Limits, Moments, add_batch, close_sums, open_sums
 from jaxent.engine.estimators.score import Means, follow_law
@@ -39,8 +40,6 @@ _FEWEST_STATES_FOR_A_DERIVATIVE = 32
 """Of each chain. A covariance is noisier than the mean whose tolerance ended the run."""
 _MOST_PRINTED = 8
 """Entries of one array."""
-_LARGEST_BUDGET = 2**30
-"""Transitions. Counts up to twice this still fit an int32."""
 
 
 class Estimate(eqx.Module):
@@ -104,7 +103,7 @@ def ask(
     independent: bool = False,
 ) -> Question:
     frozen = freeze(target.space.held.around(fn), target.space.like, args, name="fn")
-    budget = hp.int32(min(check_count(MOST_STEPS if max_steps is None else max_steps, "max_steps"), _LARGEST_BUDGET))
+    budget = hp.int32(min(check_count(MOST_STEPS if max_steps is None else max_steps, "max_steps"), MOST_TRANSITIONS))
     _check_outputs(frozen)
     limits = Limits(
         _check_tolerance(rtol, "rtol", frozen),

@@ -26,6 +26,7 @@ from jaxent._base.trees import flatten, pytree, unflatten
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.schedule import FAIR_TRIAL
 from jaxent.engine.adaptation.warmup import WarmUpResult
+from jaxent.engine.budget import MOST_TRANSITIONS
 from jaxent.engine.diagnostics.convergence import nested_rhat
 from jaxent.engine.diagnostics.report import TRACE_POINTS, Ending, Report, Trace, make_report
 from jaxent.engine.driver import Driver
@@ -72,7 +73,7 @@ class Limits(NamedTuple):
     max_steps: Count
     may_give_up: Flag
     """The user has named no budget."""
-    affordable: Count = hp.int32(2**30)
+    affordable: Count = hp.int32(MOST_TRANSITIONS)
     """Transitions, with those that the chains must still discard."""
 
 
@@ -289,12 +290,9 @@ def _judge(goal: Goal, old: Progress, moments: Moments) -> Progress:
     kept = old.kept + old.batch
     extremes = xp.fmin(old.moments.lowest, moments.lowest), xp.fmax(old.moments.highest, moments.highest)
     moments = moments._replace(lowest=extremes[0], highest=extremes[1])
-    mean, variance, stderr, largest_share, _, lowest, highest = moments[:7]
+    mean, variance, stderr, largest_share = moments[:4]
     size, deviation = xp.abs(mean), xp.sqrt(variance)
-    # A mean that cannot be told from zero has no relative error. If the function takes both signs, its spread serves.
-    vanishes = (size < _DISTINCT_FROM_ZERO * stderr) & (lowest < 0) & (highest > 0)
-    tolerance = goal.atol + goal.rtol * xp.where(vanishes, deviation, size)
-    needed = xp.minimum(tolerance, deviation / math.sqrt(_FEWEST_EFFECTIVE))
+    needed = xp.minimum(_tolerance(goal, moments, _DISTINCT_FROM_ZERO), deviation / math.sqrt(_FEWEST_EFFECTIVE))
     constant = variance == 0
     # Where one chain gives much of the error, the variance may be infinite.
     met = xp.all(constant | ((stderr <= needed) & (largest_share < _LARGEST_SHARE + _FEW_CHAINS / chains)))
@@ -319,12 +317,17 @@ def _judge(goal: Goal, old: Progress, moments: Moments) -> Progress:
     )
 
 
+def _tolerance(goal: Goal, moments: Moments, errors: float) -> Float[Array, " values"]:
+    """A mean within so many `errors` of zero has no relative error. If `fn` takes both signs, its spread serves."""
+    size = xp.abs(moments.mean)
+    vanishes = (size < errors * moments.stderr) & (moments.lowest < 0) & (moments.highest > 0)
+    return goal.atol + goal.rtol * xp.where(vanishes, xp.sqrt(moments.variance), size)
+
+
 def _is_out_of_reach(goal: Goal, moments: Moments, kept: Count, is_unseen: Flag) -> Flag:
     """Whether the tolerance needs far more states than the budget has, on the kindest reading of those so far."""
-    size, stderr = xp.abs(moments.mean), moments.stderr
-    may_vanish = (size < 2 * _DISTINCT_FROM_ZERO * stderr) & (moments.lowest < 0) & (moments.highest > 0)
-    tolerance = goal.atol + goal.rtol * xp.where(may_vanish, xp.sqrt(moments.variance), size)
-    nearness = xp.min(xp.where(moments.variance == 0, xp.inf, tolerance / stderr)) ** 2
+    tolerance = _tolerance(goal, moments, 2 * _DISTINCT_FROM_ZERO)
+    nearness = xp.min(xp.where(moments.variance == 0, xp.inf, tolerance / moments.stderr)) ** 2
     # An event that was never seen has a probability of at most 3 over the states so far, by the rule of three.
     nearness = xp.where(is_unseen & xp.all(goal.atol == 0), 3 * goal.rtol.min() ** 2, nearness).astype(jnp.float32)
     return kept.astype(jnp.float32) > _OUT_OF_REACH * nearness * goal.most_states.astype(jnp.float32)

@@ -26,7 +26,7 @@ from jaxent._base.traces import operations
 from jaxent._base.types import Count, Flag, Scalar
 from jaxent.engine.adaptation.resuming import SMALL_CHANGE, take_change
 from jaxent.engine.adaptation.tracking import note_change, snapshots_to_track, track
-from jaxent.engine.adaptation.warmup import WarmUpResult, discard_more
+from jaxent.engine.adaptation.warmup import WarmUpResult, discard_more, skipped_warm_up
 from jaxent.engine.arguments import Call
 from jaxent.engine.diagnostics.report import Ending, Trace
 from jaxent.engine.driver import evaluate_at
@@ -58,7 +58,7 @@ def take_steps(
 ) -> Estimate:
     """`target` is the call's, with its derivatives."""
     stretches = math.ceil(steps / _AT_ONCE)
-    state, warm = _begin(question, call, key, chains, steps * call.budget.costs.transition + stretches, progress)
+    state, warm = _begin(call, key, chains, steps * call.budget.costs.transition + stretches, progress)
     assert state._tuning is not None
     fixed, summand = call.target, question.summand
     walk = Walk.start(state._tuning.kernel, state._chains)
@@ -95,7 +95,7 @@ def take_steps(
 
 
 def _begin(
-    question: Question, call: Call, key: PRNGKeyArray, chains: int, gradients: int, progress: bool | None
+    call: Call, key: PRNGKeyArray, chains: int, gradients: int, progress: bool | None
 ) -> tuple[State, WarmUpResult]:
     """For steps that take so many `gradients` of each chain. Without a state, a warm-up comes first."""
     if (needed := chains * gradients) > call.budget.total:
@@ -106,7 +106,9 @@ def _begin(
                 "With a state and `steps`, leave out `warmup`, and use a number of devices that divides its chains."
             )
         size = call.target.space.size
-        return with_key(state, key), _no_warm_up(state._memory.relaxation_time, size=size, chains=chains)
+        return with_key(state, key), skipped_warm_up(
+            state._memory.relaxation_time, hp.int32(0), size=size, chains=chains
+        )
     call = call._replace(budget=call.budget._replace(total=call.budget.total - needed))
     allowance = call.share(chains, 1)[0]
     warm = call.warm_up(key, chains, allowance, Recorder(), progress)
@@ -118,11 +120,6 @@ def _begin(
 @rule()
 def _is_unsettled(memory: Memory) -> Flag:
     return ~memory.settled
-
-
-@rule("size", "chains")
-def _no_warm_up(relaxation_time: Scalar, *, size: int, chains: int) -> WarmUpResult:
-    return WarmUpResult.skipped(relaxation_time, xp.zeros((), jnp.int32), size, chains)
 
 
 @rule()
